@@ -7,16 +7,19 @@ the blocks, gives all entries, and a gather picks the triangles that the unknown
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from lpvtools.lmi.expression import Array, Symmetric, triangle
 from lpvtools.lmi.problem import Constraint, Term
 
-# Up to this many entries for one pair of basis functions, a row of such pairs shares its matrix products.
-_SHARED_PRODUCT = 20_000
-# Beyond this many entries for one pair, the product is made a few rows at a time, which stay in the cache.
-_WHOLE_PRODUCT = 500_000
+# Beyond this many entries for one pair of basis functions, their product is made a few rows at a time,
+# which stay in the cache.
+_WHOLE_PRODUCT = 600_000
+# The part of a symmetric block that lies below the diagonal is left out in this many steps.
+_STAIRS = 8
 
 
 def fill_schur(constraints: Sequence[Constraint], out: Array) -> None:
@@ -61,72 +64,62 @@ def _grams(lefts: Sequence[Array], rights: Sequence[Array]) -> Array:
 
 
 def _set_kronecker(u: Symmetric, v: Symmetric, terms: list[tuple[Term, Term]], out: Array) -> None:
-    """The block of two matrix unknowns, one basis function of the first at a time.
+    """The block of two matrix unknowns, one pair of basis functions at a time.
 
-    V is symmetric, so k and l may be swapped in the second Kronecker product, to match the first.
+    U is symmetric, so i and j may be swapped in the second Kronecker product. Both then have the form
+    left[i, k] right[j, l], and one matrix product sums them.
     """
     n, m = u.order, v.order
     p, q = u.size // u.count, v.size // v.count
     u_left, u_right = [s.left for s, _ in terms], [s.right for s, _ in terms]
     v_left, v_right = [t.left for _, t in terms], [t.right for _, t in terms]
-    nn = _grams(u_right, v_right)
-    total = len(nn)
-    ln = _grams(u_left, v_right).reshape(total, u.count, n, m)
-    nl = _grams(u_right, v_left).reshape(total, n, v.count, m).swapaxes(1, 2).copy()
+    nn, nl, ln = _grams(u_right, v_right), _grams(u_right, v_left), _grams(u_left, v_right)
     for b in range(u.count):
-        first = b if u == v else 0
-        ll = _grams(
-            [left[..., b * n : (b + 1) * n] for left in u_left], [t[..., first * m :] for t in v_left]
-        )
-        rows = out[b * p : (b + 1) * p, first * q :]
-        if (n * m) ** 2 <= _SHARED_PRODUCT:
-            direct = (ll.reshape(total, -1).T @ nn.reshape(total, -1)).reshape(n, -1, m, n * m)
-            crossed = ln[:, b].reshape(total, -1).T @ nl[:, first:].reshape(total, -1)
-            both = np.add(
-                direct.swapaxes(0, 1), crossed.reshape(n, m, -1, n * m).transpose(2, 0, 1, 3), order="C"
-            )
-            rows[:] = _triangles(both.reshape(len(both), -1), n, m).swapaxes(0, 1).reshape(p, -1)
-            continue
-        for c in range(v.count - first):
-            left = np.concatenate([ll[..., c * m : (c + 1) * m], ln[:, b]])
-            right, block = np.concatenate([nn, nl[:, first + c]]), rows[:, c * q : (c + 1) * q]
-            if (n * m) ** 2 <= _WHOLE_PRODUCT:
-                block[:] = _triangles(
-                    (left.reshape(2 * total, -1).T @ right.reshape(2 * total, -1)).ravel(), n, m
-                )
+        first, own = b if u == v else 0, slice(b * n, (b + 1) * n)
+        ll = _grams([left[..., own] for left in u_left], [left[..., first * m :] for left in v_left])
+        right = np.concatenate([nn, ln[:, own]])
+        for c in range(first, v.count):
+            left = np.concatenate([ll[..., (c - first) * m :][..., :m], nl[..., c * m : (c + 1) * m]])
+            block = out[b * p : (b + 1) * p, c * q : (c + 1) * q]
+            if (n * m) ** 2 > _WHOLE_PRODUCT:
+                _set_by_rows(left, right, block, upper=u == v and b == c)
             else:
-                _set_by_rows(left, right, block)
+                product = left.reshape(len(left), -1).T @ right.reshape(len(left), -1)
+                block[:] = (_folding(n, m) @ product.ravel()).reshape(p, q)
 
 
-def _triangles(products: Array, n: int, m: int) -> Array:
-    """From T[i, k, j, l], flat on the last axis, the entries for i ≤ j and k ≤ l with their mirror images."""
-    i, j, _, row_shares = triangle(n)
-    k, h, _, column_shares = triangle(m)
-    # Whole rows are picked first, which keeps the gather of single entries within the cache.
-    whole = products.reshape(*products.shape[:-1], n, m, n, m).swapaxes(-3, -2)
-    rows = whole[..., i, j, :, :]
-    rows += whole[..., j, i, :, :]
-    rows = rows.reshape(*rows.shape[:-2], m * m)
-    picked = rows.take(k * m + h, axis=-1)
-    picked += rows.take(h * m + k, axis=-1)
-    picked *= np.outer(2 * row_shares, column_shares)
-    return picked
+@lru_cache(maxsize=12)
+def _folding(n: int, m: int) -> sparse.csr_array:
+    """The map from T[i, k, j, l] to the entries for i ≤ j and k ≤ l, each summed with its mirror images."""
+    (i, j, _, row_shares), (k, h, _, column_shares) = triangle(n), triangle(m)
+    rows = np.column_stack([i * n * m + j, j * n * m + i]).astype(np.int32) * m
+    columns = np.column_stack([k * n * m + h, h * n * m + k]).astype(np.int32)
+    places = (rows[:, None, :, None] + columns[None, :, None, :]).ravel()
+    weights = np.repeat(np.outer(2 * row_shares, column_shares), 4)
+    starts = np.arange(0, len(places) + 1, 4, dtype=np.int32)
+    return sparse.csr_array((weights, places, starts), (len(starts) - 1, (n * m) ** 2))
 
 
-def _set_by_rows(left: Array, right: Array, out: Array) -> None:
-    """The same entries for T = Σ left[i, k] right[j, l], without ever holding all of T."""
+def _set_by_rows(left: Array, right: Array, out: Array, upper: bool) -> None:
+    """The same entries for T = Σ left[i, k] right[j, l], without ever holding all of T.
+
+    If only the `upper` triangle is needed, the rows of one i need no k or l below that i.
+    """
     _, n, m = left.shape
-    k, h, _, shares = triangle(m)
     # With both orders of the factors in the sum, T is symmetric in i and j, and only j ≥ i is needed.
     first = np.concatenate([left, right]).transpose(1, 0, 2).copy()
-    second = np.concatenate([right, left]).reshape(-1, n * m).T.copy()
-    upper, lower, start = k * m + h, h * m + k, 0
-    for i in range(n):
-        product = (second[i * m :] @ first[i]).reshape(n - i, m * m)
-        picked = product.take(upper, axis=1)
-        picked += product.take(lower, axis=1)
-        picked[0] /= 2
-        np.multiply(picked, 2 * shares, out=out[start : (start := start + n - i)])
+    second, start = np.concatenate([right, left]).transpose(1, 2, 0), 0
+    for stair in np.array_split(np.arange(n), min(n, _STAIRS) if upper else 1):
+        low = stair[0]
+        width, rest = m - low, second[low:, low:].copy().reshape(-1, second.shape[-1])
+        k, h, _, shares = triangle(width)
+        above, below = k * width + h, h * width + k
+        for i in stair.tolist():
+            product = (rest[(i - low) * width :] @ first[i, :, low:]).reshape(n - i, -1)
+            picked = product.take(above, axis=1)
+            picked += product.take(below, axis=1)
+            picked[0] /= 2
+            np.multiply(picked, 2 * shares, out=out[start : (start := start + n - i), -len(shares) :])
 
 
 def memory_needed(unknowns: Sequence[tuple[int, int]], scalars: int, blocks: int, rows: int) -> float:

@@ -47,16 +47,16 @@ def test_terms_have_the_value_of_the_block_matrix_and_its_adjoint(seed):
     assert gradient @ x == pytest.approx(np.vdot(z, constraint.linear(x)))
 
 
-@pytest.mark.parametrize(("shared", "whole"), [(10**9, 0), (0, 10**9), (0, 0)])
+@pytest.mark.parametrize(("whole", "stairs"), [(10**9, 8), (0, 8), (0, 2)])
 @seeded
 @given(seeds)
-def test_the_kronecker_schur_complement_is_the_gram_matrix(shared, whole, seed):
+def test_the_kronecker_schur_complement_is_the_gram_matrix(whole, stairs, seed):
     problem, _, rng = random_problem(seed)
     constraint = problem.constraints[0].congruent(rng.normal(size=problem.constraints[0].constant.shape))
     flat = np.array([constraint.linear(unit).ravel() for unit in np.eye(problem.size)])
     found = np.empty((problem.size, problem.size))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(schur, "_SHARED_PRODUCT", shared)
+        patch.setattr(schur, "_STAIRS", stairs)
         patch.setattr(schur, "_WHOLE_PRODUCT", whole)
         schur.fill_schur([constraint], found)
     np.testing.assert_allclose(np.triu(found), np.triu(flat @ flat.T), rtol=1e-9, atol=1e-8)
