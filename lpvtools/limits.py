@@ -9,7 +9,7 @@ from pathlib import Path
 from lpvtools.errors import LPVValueError
 
 # Work smaller than this is never refused, which spares small calls the look at the machine.
-_TRIVIAL_BYTES = 1e6
+_TRIVIAL_BYTES = 3e7
 # Dask kills a worker at this share of its memory limit, unless it is configured otherwise.
 _DASK_SHARE = 0.95
 

@@ -29,6 +29,18 @@ class _Part(NamedTuple):
     cone: Cone
     offset: Array
 
+    @classmethod
+    def central(cls, constraint: Constraint, x: Array, mu: float) -> "_Part":
+        """The part at x in which all blocks work, with the dual that centres them at μ.
+
+        Where x violates a block, the slack's eigenvalues are raised to the violation's size, as a residual.
+        """
+        slack = value = constraint.value(x)
+        if not has_cholesky(value):
+            values, vectors = np.linalg.eigh(value)
+            slack = (vectors * np.maximum(values, -values[:, :1])[:, None]) @ vectors.mT
+        return cls(np.arange(len(slack)), Cone.central(slack, mu, constraint.weight), slack - value)
+
 
 class Iterate:
     """A point of the method. `linearise` finds the figures that tell how far it has to go.
@@ -63,30 +75,30 @@ class Iterate:
         return other
 
     def with_more(self, constraints: Sequence[Constraint]) -> "Iterate":
-        """This point with more constraints, each on the central path.
-
-        Where x violates one, its slack's eigenvalues are raised to the violation's size, as a residual.
-        """
+        """This point with more constraints, each on the central path."""
         other = self.copy()
         other._parts = [part._replace(offset=part.offset * self.primal) for part in self._parts]
-        for c in other._rebased.add(constraints):
-            slack = value = c.value(self._x)
-            if not has_cholesky(value):
-                values, vectors = np.linalg.eigh(value)
-                slack = (vectors * np.maximum(values, -values[:, :1])[:, None]) @ vectors.mT
-            cone = Cone.central(slack, self.mu, c.weight)
-            other._parts.append(_Part(np.arange(len(slack)), cone, slack - value))
+        other._parts += [_Part.central(c, self._x, self.mu) for c in other._rebased.add(constraints)]
         other.primal = other.dual = 1.0
         return other
 
-    def moved_to(self, problem: Problem) -> "Iterate | None":
-        """This x, S and Z as a start for a problem of the same shape; or None if its shape is another."""
+    def moved_to(self, problem: Problem, gap: float) -> "Iterate | None":
+        """This x as a start for a problem with the same unknowns; or None if it has others.
+
+        S and Z stay as they are if the blocks have the same shapes. Otherwise all the blocks work, and are
+        centred at this duality `gap`.
+        """
         own = self._rebased.problem
-        if _shape(own) != _shape(problem):
+        if (own.size, own.matrices) != (problem.size, problem.matrices):
             return None
         other = self.copy()
         other._rebased, other.primal, other.dual = self._rebased.like(problem), 1.0, 1.0
-        for k, new in enumerate(other._rebased.problem.constraints):
+        constraints = other._rebased.problem.constraints
+        if _shapes(own) != _shapes(problem):
+            other.mu = gap / problem.degree
+            other._parts = [_Part.central(c, self._x, other.mu) for c in constraints]
+            return other
+        for k, new in enumerate(constraints):
             offset = self._slack(k, self._x, self.primal) - new.value(self._x)
             other._parts[k] = self._parts[k]._replace(offset=offset)
         return other
@@ -181,5 +193,5 @@ def _weight(constraint: Constraint, working: np.ndarray) -> float:
     return constraint.weight * len(constraint.constant) / len(working)
 
 
-def _shape(problem: Problem) -> object:
-    return problem.size, problem.matrices, [(c.constant.shape, c.weight) for c in problem.constraints]
+def _shapes(problem: Problem) -> object:
+    return [(c.constant.shape, c.weight) for c in problem.constraints]

@@ -182,7 +182,7 @@ def minimise(
 ) -> Optimum | None:
     """The least γ on the points and the grid, or None if no solution is found.
 
-    `near` is the optimum of a program much like this one, with the same unknowns, on the same points.
+    `near` is the optimum of a program much like this one, with the same unknowns, on any points.
     The solve then starts part of the way along that one's path, and in its frame.
     """
     if near is not None and near.solution.path and solver == structured.NAME:

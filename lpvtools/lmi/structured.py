@@ -50,8 +50,13 @@ _LEVEL_STEPS, _LEVEL_ERROR = 3, 6e-3
 # A warm start needs room to move, so its duality gap is at least this share of its cost, or it is
 # this many iterates before one that violates the new constraints.
 _WARM_GAP, _STEPS_BACK = 0.03, 3
+# Where the blocks are others, the dual has to be found anew, from a gap of this share of the cost.
+_FRESH_GAP = 0.5
 # Centring aims at this share of the room above the optimum, and accepts S Z within this factor of μ.
 _AIM, _CENTRAL = 0.8, 10.0
+# A point's margins go with its duality gap, so it is deep enough inside once that is this many times the aim.
+# Going deeper would only make the unknowns swell.
+_DEEP = 4.0
 _BREAKDOWN = (np.linalg.LinAlgError, FloatingPointError)
 Tick = Callable[[str], None]
 Status = Literal["solved", "feasible", "infeasible", "failed"]
@@ -195,9 +200,19 @@ def warm_start(solved: Solution, more: Sequence[Constraint]) -> Iterate | None:
 
 def nearby_start(solved: Solution, problem: Problem) -> Iterate | None:
     """A start for a problem that is much like a solved one, from part of the way along that one's path."""
+    if not solved.path:
+        return None
     roomy = [it for it in solved.path if it.mu * problem.degree > _WARM_GAP * abs(it.value)]
-    fitting = (it for it in reversed(roomy) if problem.holds(it.x))
-    return next(fitting, solved.path[0]).moved_to(problem) if solved.path else None
+    start = next((it for it in reversed(roomy) if problem.holds(it.x)), solved.path[0])
+    try:
+        return start.moved_to(problem, _FRESH_GAP * abs(start.value))
+    except np.linalg.LinAlgError:
+        return None
+
+
+def close_start(problem: Problem) -> Iterate:
+    """A start for a problem that is posed in the frame of a solution, and so is near the identity."""
+    return Iterate(problem, *_CENTRING_STARTS[0])
 
 
 def centre(problem: Problem, least: float, most: float, tick: Tick) -> Solution:
@@ -233,7 +248,7 @@ def _follow(it: Iterate, least: float, most: float, tick: Tick) -> Solution:
             if it.feasible and x[0] < most:
                 best, status = x, "solved"
                 if (
-                    excess > goal / 3
+                    (excess > goal / 3 or newton.gap > _DEEP * goal)
                     and it.doubt < 3 * goal
                     and 1 / _CENTRAL < ratios.min() <= ratios.max() < _CENTRAL
                 ):

@@ -15,7 +15,7 @@ from lpvtools.grid.domain import Domain, mesh
 from lpvtools.lmi.backend import Backend
 from lpvtools.lmi.basis import make_basis
 from lpvtools.lmi.minimise import Limits, first_points, minimise
-from lpvtools.lmi.structured import nearby_start
+from lpvtools.lmi.structured import close_start
 from lpvtools.model.block import Points
 from lpvtools.model.system import exact_matrix
 from lpvtools.synthesis.certificate import Certificate
@@ -89,9 +89,8 @@ def on_realisation(found: Verified, options: Options, backend: Backend) -> list[
     if refined and _is_curved(exact_matrix(a.system).table.values):
         # As a rule the grid is not coarse, and the dual shows that after a few iterations.
         limits = Limits(cutoff=optimum.gamma / _COARSE, attempts=1)
-        coarse = minimise(
-            optimum.program, mesh(a.domain.axes), optimum.frame, backend, optimum.solver, limits
-        )
+        grid = mesh(a.domain.axes)
+        coarse = minimise(optimum.program, grid, optimum.frame, backend, optimum.solver, limits, near=optimum)
         if coarse is not None and optimum.gamma > _COARSE * coarse.gamma:
             notes.append(
                 f"the grid is coarse: the optimum is {coarse.gamma:.4g} on its points, but "
@@ -180,10 +179,10 @@ def _on_bases(certificate: Certificate, options: Options, backend: Backend) -> l
     # The hardest frozen plants are likely to lie where the design has the least margin.
     points = first_points(a.domain, True)
     margins = program.margins(solution, points)
-    level, found = solution.gamma / FAR / solution.frame.gamma, None
+    level = solution.gamma / FAR / solution.frame.gamma
     for point in a.domain.failures(points, margins - margins.max())[:_HARDEST]:
         problem = frozen.pose(point[None], solution.frame).problem
-        start = None if found is None else nearby_start(found, problem)
+        start = close_start(problem)
         found = backend.solve(problem, "structured", tolerance=0.05, enough=level, cutoff=level, start=start)
         if not found.usable or found.x is None or found.x[0] > level:
             return []

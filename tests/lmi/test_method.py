@@ -86,8 +86,20 @@ def test_single_precision_gives_the_same_optimum(refinements, monkeypatch):
     assert cost(problem, solve(problem)) == pytest.approx(exact, rel=1e-6)
 
 
-def test_a_problem_of_another_shape_gets_no_warm_start():
-    assert structured.nearby_start(solve(gramian(0)), gramian(0, RHO[:30])) is None
+@seeded
+@given(seeds)
+def test_a_problem_on_other_points_is_solved_from_the_last_ones_path(seed):
+    problem = gramian(seed, RHO[::7])
+    start = structured.nearby_start(solve(gramian(seed)), problem)
+    warm, cold = solve(problem, start=start), solve(problem)
+    assert cost(problem, warm) == pytest.approx(cost(problem, cold), rel=1e-3)
+    assert warm.iterations < cold.iterations
+
+
+def test_a_problem_with_other_unknowns_gets_no_warm_start():
+    other = gramian(0)
+    other.require(other.scalar())
+    assert structured.nearby_start(solve(gramian(0)), other) is None
 
 
 @pytest.mark.parametrize("units", [1.0, 1e3])
