@@ -82,19 +82,21 @@ class Iterate:
         other.primal = other.dual = 1.0
         return other
 
-    def moved_to(self, problem: Problem, gap: float) -> "Iterate | None":
-        """This x as a start for a problem with the same unknowns; or None if it has others.
+    def suits(self, problem: Problem) -> bool:
+        """Whether the problem has the same unknowns as this point's."""
+        own = self._rebased.problem
+        return (own.size, own.matrices) == (problem.size, problem.matrices)
+
+    def moved_to(self, problem: Problem, gap: float) -> "Iterate":
+        """This x as a start for a problem that it `suits`.
 
         S and Z stay as they are if the blocks have the same shapes. Otherwise all the blocks work, and are
         centred at this duality `gap`.
         """
-        own = self._rebased.problem
-        if (own.size, own.matrices) != (problem.size, problem.matrices):
-            return None
         other = self.copy()
         other._rebased, other.primal, other.dual = self._rebased.like(problem), 1.0, 1.0
         constraints = other._rebased.problem.constraints
-        if _shapes(own) != _shapes(problem):
+        if _shapes(self._rebased.problem) != _shapes(problem):
             other.mu = gap / problem.degree
             other._parts = [_Part.central(c, self._x, other.mu) for c in constraints]
             return other

@@ -200,7 +200,7 @@ def warm_start(solved: Solution, more: Sequence[Constraint]) -> Iterate | None:
 
 def nearby_start(solved: Solution, problem: Problem) -> Iterate | None:
     """A start for a problem that is much like a solved one, from part of the way along that one's path."""
-    if not solved.path:
+    if not solved.path or not solved.path[0].suits(problem):
         return None
     roomy = [it for it in solved.path if it.mu * problem.degree > _WARM_GAP * abs(it.value)]
     start = next((it for it in reversed(roomy) if problem.holds(it.x)), solved.path[0])

@@ -2,55 +2,48 @@
 
 Interpolating a controller's own values spends points on errors that do no harm, and leaves those that do.
 Here the values are those with the least strain (see `Tolerance`), found by Lawson's reweighted least
-squares. The table starts from the corners, and gains or moves one line of points at a time.
+squares. The table starts small, and gains or moves lines of points along one axis at a time.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import pairwise, product
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import solveh_banded
 
 from lpvtools.grid.domain import Array
-from lpvtools.synthesis.tolerance import Tolerance
+from lpvtools.synthesis.hats import RIDGE, Hats, Knots
+from lpvtools.synthesis.samples import FAINT, Samples
 
-# Directions that strain the loop less than this are left out, and at most so many are kept.
-_FAINT, _DIRECTIONS = 0.01, 40
-# Lawson's steps for one set of knots. Each raises the weights of the cases that are strained most.
-_STEPS = 5
+# Lawson's steps for one set of knots. Each raises the weights of the cases that are strained most. The
+# second number will do while the table is far from passing.
+_STEPS, _ROUGH_STEPS = 5, 2
 # A line is worth adding if the score falls at least as this power of the number of points. If none is,
 # the axis with the fewest knots gets one, since a bend may take two more knots before it gains anything.
 _WORTHWHILE = 0.15
 # A fit within this factor of the allowed strain may pass once its knots are moved.
 _NEAR = 2.0
+# Beyond this factor a fit is far from passing, and this share of an axis's cells gets a line at once.
+_FAR, _HASTY = 2.5, 0.7
 # The most operations of one least-squares solve, and of one whose knots are still worth moving about.
-_LARGEST, _SMALL = 2e9, 3e7
+_LARGEST, _SMALL = 3e10, 3e7
+# A table that promises to need more points than this is not fitted, for two axes and for more.
+_HOPELESS = (700, 3000)
 # Beyond this many points, one line more or less makes too little difference to search for.
 _FEW = 48
-# Keeps the equations regular where the loop is indifferent to a direction, relative to their diagonal.
-_RIDGE = 1e-10
-
-Knots = tuple[Array, ...]
 
 
 class Fit(NamedTuple):
-    """A table's knots on each axis, its values there, and its largest strain at the samples.
-
-    It is `crowded` if some cell has no sample inside, so that the strain there is not known.
-    """
+    """A table's knots on each axis, its values there, and its largest strain at the samples."""
 
     knots: Knots
     values: Array
     strain: float
-    crowded: bool
 
 
 class _Trial(NamedTuple):
-    """Knots, the table's coordinates on them, its errors in each case, and their Frobenius norms.
+    """Knots, the table's coordinates on them, its errors at each place, and their Frobenius norms.
 
     `score` is the root of the weighted sum of their squares.
     """
@@ -63,117 +56,98 @@ class _Trial(NamedTuple):
 
 
 class Fitter:
-    """Fits tables to a controller that is known at the rows of `places`. Knots are chosen from `lines`.
+    """Fits tables of an `allowed` strain. Knots are chosen from `lines`, whose mesh the samples must hold."""
 
-    Cases at one place, which differ in rates that the table does not read, are fitted as one.
-    """
+    def __init__(self, samples: Samples, lines: Sequence[Array], allowed: float) -> None:
+        self._samples, self._lines, self._allowed = samples, lines, allowed
+        self._weights, self._harm = np.ones((2, len(samples.places)))
 
-    def __init__(self, tolerance: Tolerance, places: Array, lines: Sequence[Array]) -> None:
-        self._tolerance, self._lines = tolerance, lines
-        self._places, first, owners = np.unique(places, axis=0, return_index=True, return_inverse=True)
-        self._owners = owners.ravel()
-        self._directions, self._target = tolerance.directions(_FAINT, _DIRECTIONS, first)
-        self._weights, self._harm = np.ones(len(first)), np.ones(len(first))
+    def smallest(self, knots: Knots, most: int) -> Fit | Knots | None:
+        """The first table from these knots on whose strain is allowed.
 
-    @cached_property
-    def _gram(self) -> Array:
-        """At each place, the matrix of the mean squared strain along the directions."""
-        gram, counts = self._tolerance.gram(self._directions), np.bincount(self._owners)
-        means = sparse.csc_array((1 / counts[self._owners], self._owners, np.arange(len(gram) + 1)))
-        return np.reshape(means @ gram.reshape(len(gram), -1), (-1, *gram.shape[1:]))
-
-    def _strain(self, coordinates: Array) -> Array:
-        """The largest strain at each place, of the controller that has these coordinates there."""
-        values = self._tolerance.exact[0] + np.tensordot(coordinates, self._directions, 1)
-        strain = np.zeros(len(values))
-        np.maximum.at(strain, self._owners, self._tolerance.strain(values[self._owners]))
-        return strain
-
-    def smallest(self, knots: Knots, allowed: float, most: int) -> Fit | None:
-        """The first table from these knots on whose strain is `allowed`, or which is crowded.
-
-        It is None if the table would have more than `most` points, or take too long to fit, or if the
-        controller varies in more directions than are kept.
+        If the search comes to knots with a cell that has no sample inside, the result is those knots. It is
+        None if the table would have more than `most` points, or take too long to fit.
         """
-        if len(self._directions) == _DIRECTIONS and self._strain(self._target).max() > allowed / 2:
-            return None
+        far = False
         while prod(map(len, knots)) <= most and self._work(knots) <= _LARGEST:
-            fit, trial = self._placed(knots, allowed)
-            if fit.crowded:
-                return fit
-            if fit.strain <= allowed:
-                return self._pruned(fit, allowed)
-            knots = self._grown(trial)
+            if self._is_crowded(knots):
+                return knots
+            fit, trial = self._placed(knots, _ROUGH_STEPS if far else _STEPS)
+            if fit.strain <= self._allowed:
+                return self._pruned(fit)
+            # The strain falls at best with the square of a cell's width.
+            free = [len(axis) for axis, lines in zip(knots, self._lines, strict=True) if len(lines) > 2]
+            if prod(free) * (fit.strain / self._allowed) ** (len(free) / 2) > _HOPELESS[len(free) > 2]:
+                return None
+            far = fit.strain > _FAR * self._allowed
+            knots = self._grown(trial, far)
         return None
 
-    def _placed(self, knots: Knots, allowed: float) -> tuple[Fit, _Trial]:
+    def _is_crowded(self, knots: Knots) -> bool:
+        return any(
+            len(lines) > 2 and np.diff(np.searchsorted(lines, axis)).min() < 2
+            for lines, axis in zip(self._lines, knots, strict=True)
+        )
+
+    def _placed(self, knots: Knots, steps: int = _STEPS) -> tuple[Fit, _Trial]:
         """The fit on these knots, or on knots near them if it is not good enough and those are better."""
-        fit, trial = self._fitted(knots)
-        if allowed < fit.strain < _NEAR * allowed and self._is_small(knots):
-            return min((fit, trial), self._fitted(self._moved(trial).knots), key=lambda pair: pair[0].strain)
+        fit, trial = self._fitted(knots, steps)
+        if self._allowed < fit.strain < _NEAR * self._allowed and self._is_small(knots):
+            moved = self._fitted(self._moved(trial).knots, _STEPS)
+            return min((fit, trial), moved, key=lambda pair: pair[0].strain)
         return fit, trial
 
-    def _pruned(self, fit: Fit, allowed: float) -> Fit:
+    def _pruned(self, fit: Fit) -> Fit:
         """The fit without the lines that later ones have made needless, if the table is small."""
         for k in np.argsort([len(axis) for axis in fit.knots]).tolist():
             while len(axis := fit.knots[k]) > 2 and self._is_small(fit.knots):
                 fewer = (_replaced(fit.knots, k, np.delete(axis, i)) for i in range(1, len(axis) - 1))
-                found = self._placed(min(fewer, key=lambda knots: self._solved(knots).score), allowed)[0]
-                if found.strain > allowed:
+                found = self._placed(min(fewer, key=lambda knots: self._solved(knots).score))[0]
+                if found.strain > self._allowed:
                     break
                 fit = found
         return fit
 
     def _work(self, knots: Knots) -> float:
         """The operations that it takes to form the normal equations, and to solve them."""
-        count, r = prod(map(len, knots)), len(self._directions)
-        forming = len(self._places) * 4 ** len(knots) * r**2 / 2
-        return forming + count * (count / len(knots[0]) + 1) ** 2 * r**3
+        counts = [len(axis) for axis, lines in zip(knots, self._lines, strict=True) if len(lines) > 2]
+        r, apart = len(self._samples.directions), prod(counts) / max(counts)
+        forming = len(self._samples.places) * 4 ** len(counts) * r**2 / 2
+        return forming + prod(map(len, knots)) * (apart + 1) ** 2 * r**3
 
     def _is_small(self, knots: Knots) -> bool:
         return prod(len(axis) for axis in knots if len(axis) > 2) <= _FEW and self._work(knots) <= _SMALL
 
-    def _solved(self, knots: Knots) -> _Trial:
+    def _solved(self, knots: Knots, hats: Hats | None = None) -> _Trial:
         """The table with the least weighted sum of squared strains."""
-        index, shares = _corners(knots, self._places)
-        (cases, corners), count, r = index.shape, prod(map(len, knots)), len(self._directions)
-        # Each pair of a cell's corners has a block in the normal equations, which are banded.
-        first, second = np.triu_indices(corners)
-        pairs, which = np.unique(index[:, first] * count + index[:, second], return_inverse=True)
-        products = shares[:, first] * shares[:, second] * self._weights[:, None]
-        blocks = _summed(products, which.reshape(products.shape), self._gram.reshape(cases, r * r))
-        band = _banded(blocks.reshape(-1, r, r), *np.divmod(pairs, count), count)
-        band[0] += _RIDGE * band[0] + np.finfo(float).tiny
+        grams, target = self._samples.grams, self._samples.coordinates
+        hats = hats or Hats(knots, self._samples.places)
         # The unknown is the step from the controller's own values, so that is what the ridge leans to.
-        table, (case, corner) = np.zeros((count, r)), np.nonzero(shares == 1)
-        table[index[case, corner]] = self._target[case]
-        hats = _hats(knots, self._places)
-        pull = (self._gram @ (self._target - hats @ table)[:, :, None])[:, :, 0]
-        right = hats.T @ (self._weights[:, None] * pull)
-        table += solveh_banded(band, right.ravel(), lower=True, overwrite_ab=True).reshape(count, r)
-        errors = hats @ table - self._target
-        squares = np.abs(((self._gram @ errors[:, :, None])[:, :, 0] * errors).sum(1))
+        table = target[hats.at_knots]
+        table += hats.least_squares(
+            self._weights, grams, (grams @ (target - hats @ table)[..., None])[..., 0]
+        )
+        errors = hats @ table - target
+        squares = np.abs(((grams @ errors[..., None])[..., 0] * errors).sum(1))
         return _Trial(knots, table, errors, np.sqrt(squares), float(np.sqrt(self._weights @ squares)))
 
-    def _fitted(self, knots: Knots) -> tuple[Fit, _Trial]:
-        """The table on these knots with nearly the least strain."""
-        self._weights, origin = np.sqrt(self._weights), self._tolerance.exact[0]
-        for _ in range(_STEPS):
-            trial = self._solved(knots)
+    def _fitted(self, knots: Knots, steps: int) -> tuple[Fit, _Trial]:
+        """The table on these knots with nearly the least strain.
+
+        The controller's part outside the main directions is small, and is interpolated as it is.
+        """
+        samples = self._samples
+        self._weights, hats = np.sqrt(self._weights), Hats(knots, samples.places)
+        for _ in range(steps):
+            trial = self._solved(knots, hats)
             harm = self._harm * trial.sizes
             self._weights *= np.maximum(harm / (harm.max() or 1.0), 0.1)
             self._weights = np.maximum(self._weights / self._weights.max(), 1e-4)
-        strain = self._strain(self._target + trial.errors)
+        values = samples.rest[hats.at_knots] + np.tensordot(trial.table, samples.directions, 1)
+        strain = samples.strain(hats @ values, self._allowed)
         # The norm counts changes that help as well, so the next fit is told how much of it does harm.
-        self._harm = np.clip(strain / np.maximum(trial.sizes, _FAINT), 0.4, 2.0)
-        values = origin + np.tensordot(trial.table, self._directions, 1)
-        crowded = any(
-            len(lines) > 2 and np.diff(np.searchsorted(lines, axis)).min() < 2
-            for lines, axis in zip(self._lines, knots, strict=True)
-        )
-        return Fit(
-            knots, values.reshape(*map(len, knots), *origin.shape), float(strain.max()), crowded
-        ), trial
+        self._harm = np.clip(strain / np.maximum(trial.sizes, FAINT), 0.4, 2.0)
+        return Fit(knots, values.reshape(*map(len, knots), *values.shape[1:]), float(strain.max())), trial
 
     def _moved(self, trial: _Trial) -> _Trial:
         """The trial with each inner knot moved from line to line while that helps."""
@@ -192,10 +166,10 @@ class Fitter:
                     best = moved
         return best
 
-    def _grown(self, trial: _Trial) -> Knots:
+    def _grown(self, trial: _Trial, far: bool) -> Knots:
         """The knots with more lines on the axis where that lowers the strain most for the points it adds."""
         now, count = self._solved(trial.knots), prod(map(len, trial.knots))
-        options = [self._finer(now, k) for k, lines in enumerate(self._lines) if len(lines) > 2]
+        options = [self._finer(now, k, far) for k, lines in enumerate(self._lines) if len(lines) > 2]
         gains = [
             np.log(now.score / self._solved(knots).score) / np.log(prod(map(len, knots)) / count)
             for knots in options
@@ -204,72 +178,29 @@ class Fitter:
             return max(options, key=lambda knots: prod(map(len, knots)))
         return options[int(np.argmax(gains))]
 
-    def _finer(self, trial: _Trial, k: int) -> Knots:
+    def _finer(self, trial: _Trial, k: int, far: bool) -> Knots:
         """The knots with the most promising line on axis k, or in a long axis, that of several cells.
 
         A line's promise is how far the weighted sum falls if each of its new points moves alone.
         """
-        knots, r = trial.knots[k], len(self._directions)
-        slopes = (self._gram @ trial.errors[:, :, None])[:, :, 0]
-        others = _hats(_replaced(trial.knots, k, knots[:1]), self._places)
+        knots, places, grams = trial.knots[k], self._samples.places, self._samples.grams
+        slopes, r = (grams @ trial.errors[..., None])[..., 0], grams.shape[-1]
+        others = Hats(_replaced(trial.knots, k, knots[:1]), places).matrix
         best = []
         for low, high in pairwise(knots):
             lines = self._lines[k][(low < self._lines[k]) & (self._lines[k] < high)]
-            near = np.flatnonzero((low < self._places[:, k]) & (self._places[:, k] < high))
-            hats = np.array([np.interp(self._places[near, k], [low, at, high], [0, 1, 0]) for at in lines])
+            near = np.flatnonzero((low < places[:, k]) & (places[:, k] < high))
+            hats = np.array([np.interp(places[near, k], [low, at, high], [0, 1, 0]) for at in lines])
             shapes = hats[:, None] * others[near].toarray().T
-            curvature = (shapes**2 * self._weights[near]) @ self._gram[near].reshape(len(near), r * r)
-            curvature = curvature.reshape(len(lines), -1, r, r) * (1 + _RIDGE * np.eye(r))
+            curvature = (shapes**2 * self._weights[near]) @ grams[near].reshape(len(near), r * r)
+            curvature = curvature.reshape(len(lines), -1, r, r) * (1 + RIDGE * np.eye(r))
             slope = ((shapes * self._weights[near]) @ slopes[near])[..., None]
             promise = (slope * np.linalg.solve(curvature, slope)).sum((1, 2, 3))
             best.append((promise.max(), lines[promise.argmax()]))
-        chosen = [line for _, line in sorted(best, reverse=True)[: 1 + len(knots) // 5]]
+        count = round(_HASTY * len(best)) if far else 1 + len(knots) // 5
+        chosen = [line for _, line in sorted(best, reverse=True)[:count]]
         return _replaced(trial.knots, k, np.union1d(knots, chosen))
 
 
 def _replaced(knots: Knots, k: int, axis: Array) -> Knots:
     return (*knots[:k], axis, *knots[k + 1 :])
-
-
-def _summed(products: Array, which: np.ndarray, rows: Array) -> Array:
-    """For each number in `which`, the sum of the places' rows, each times its product with that number.
-
-    The places of one cell have the same numbers, so their sums are one dense product.
-    """
-    order = np.argsort(which[:, 0], kind="stable")
-    cells = np.split(order, np.flatnonzero(np.diff(which[order, 0])) + 1)
-    sums = np.zeros((which.max() + 1, rows.shape[1]))
-    for inside in cells:
-        sums[which[inside[0]]] += products[inside].T @ rows[inside]
-    return sums
-
-
-def _banded(blocks: Array, rows: np.ndarray, columns: np.ndarray, count: int) -> Array:
-    """LAPACK's lower band of the symmetric matrix that has these blocks on and above its diagonal."""
-    r, apart = blocks.shape[1], columns - rows
-    # Each row of the band starts at the diagonal, so the last of a block's rows reach into a spare block.
-    wide = np.zeros((count, r, apart.max() + 2, r))
-    wide[rows, :, apart] = blocks
-    band = np.empty((count, r, (apart.max() + 1) * r))
-    for i in range(r):
-        band[:, i] = wide[:, i].reshape(count, -1)[:, i : i + band.shape[2]]
-    return band.reshape(count * r, -1).T
-
-
-def _hats(knots: Knots, places: Array) -> sparse.csr_array:
-    """The matrix that interpolates a table on these knots at the places."""
-    index, shares = _corners(knots, places)
-    starts = np.arange(len(index) + 1) * index.shape[1]
-    return sparse.csr_array((shares.ravel(), index.ravel(), starts), (len(index), prod(map(len, knots))))
-
-
-def _corners(knots: Knots, places: Array) -> tuple[np.ndarray, Array]:
-    """For each place, the numbers of its cell's corners, rising, and the share of each in its value."""
-    index, shares = np.zeros((len(places), 1), int), np.ones((len(places), 1))
-    for axis, at in zip(knots, places.T, strict=True):
-        if len(axis) > 1:
-            cell = np.clip(np.searchsorted(axis, at) - 1, 0, len(axis) - 2)
-            upper = ((at - axis[cell]) / np.diff(axis)[cell])[:, None]
-            index = (index[:, :, None] * len(axis) + (cell[:, None] + [0, 1])[:, None]).reshape(len(at), -1)
-            shares = (shares[:, :, None] * np.hstack([1 - upper, upper])[:, None]).reshape(len(at), -1)
-    return index, shares

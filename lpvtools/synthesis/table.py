@@ -1,7 +1,7 @@
 """A controller as a table over the parameters, and where to make the table finer."""
 
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterator, Sequence
+from itertools import compress, product
 
 import numpy as np
 
@@ -69,3 +69,24 @@ def split_cells(axes: Sequence[Array], failed: Array) -> list[Array]:
             for k in along:
                 split[k].add(cells[row, k])
     return [np.union1d(a, [(a[c - 1] + a[c]) / 2 for c in cut]) for a, cut in zip(axes, split, strict=True)]
+
+
+def on_mesh(points: Array, axes: Sequence[Array]) -> np.ndarray:
+    """Which of the points are points of the table that has these axes."""
+    return np.all([np.isin(points[:, k], axis) for k, axis in enumerate(axes)], 0)
+
+
+def in_cells_of(points: Array, failed: Array, axes: Sequence[Array]) -> Array:
+    """The points that share a cell with one of the failed points. A face belongs to both of its cells."""
+
+    def cells(at: Array) -> Iterator[tuple[np.ndarray, ...]]:
+        sides = [
+            [np.searchsorted(axis, at[:, k], side) for side in ("left", "right")]
+            for k, axis in enumerate(axes)
+        ]
+        return product(*sides)
+
+    marked = np.zeros([len(axis) + 1 for axis in axes], bool)
+    for index in cells(failed):
+        marked[index] = True
+    return points[np.any([marked[index] for index in cells(points)], 0)]

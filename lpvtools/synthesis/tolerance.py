@@ -71,9 +71,12 @@ class Tolerance(NamedTuple):
         whitening = np.linalg.inv(np.linalg.cholesky(-M))
         return exact, whitening @ U, loop.row("read") @ whitening[..., :own].mT
 
+    def change(self, values: Array) -> Array:
+        """What a controller that has these matrices adds to M*, in each case."""
+        return he(self.U @ (values - self.exact) @ self.V)
+
     def strain(self, values: Array) -> Array:
-        """The strain of a controller that has these matrices, in each case."""
-        return np.linalg.eigvalsh(he(self.U @ (values - self.exact) @ self.V))[:, -1]
+        return np.linalg.eigvalsh(self.change(values))[:, -1]
 
     def gram(self, directions: Array) -> Array:
         """In each case, the matrix of the squared Frobenius norm of the change along the directions of Δ."""
@@ -86,13 +89,14 @@ class Tolerance(NamedTuple):
         return np.concatenate(found)
 
     def directions(self, least: float, most: int, which: np.ndarray) -> tuple[Array, Array]:
-        """The main directions in which the controller varies, and its coordinates in `which` cases.
+        """The main directions in which the controller varies over `which` cases, and their duals.
 
-        A table that moves along these alone keeps every linear relation among the controller's entries,
-        such as its zeros and its copies of the filters.
+        A change's inner product with a dual is its coordinate along that direction. A table that moves along
+        these keeps every linear relation among the controller's entries, such as its copies of the filters.
         """
         weights = np.linalg.norm(self.U, axis=1)[:, :, None] * np.linalg.norm(self.V, axis=2)[:, None, :]
-        changes = (self.exact[which] - self.exact[0]).reshape(len(which), -1)
-        u, values, _ = np.linalg.svd(changes * weights.max(0).ravel(), full_matrices=False)
+        changes, weights = (self.exact[which] - self.exact[0]).reshape(len(which), -1), weights.max(0).ravel()
+        u, values, vt = np.linalg.svd(changes * weights, full_matrices=False)
         count = min(most, max(1, int((values * np.abs(u).max(0) > least).sum())))
-        return (u[:, :count].T @ changes).reshape(count, *self.exact.shape[1:]), u[:, :count]
+        duals = vt[:count] * weights / np.where(values > 0, values, 1.0)[:count, None]
+        return (u[:, :count].T @ changes).reshape(count, *self.exact.shape[1:]), duals
