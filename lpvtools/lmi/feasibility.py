@@ -11,15 +11,26 @@ from lpvtools.lmi.optimum import F, Posed
 
 # The first solver is given this many frames, and the second solver one more if it is quick.
 _FRAMES = 3
+# A solution is plain to see if its unknowns are below this size in the first frame.
+_PLAIN = 1e7
+
+
+def _strict(posed: Posed) -> Posed:
+    posed.problem.make_strict()
+    posed.problem.cost[:] = 0.0
+    return posed
+
+
+def is_plainly_solvable(pose: Callable[[F], Posed], frame: F, backend: Backend) -> bool:
+    """Whether one short search finds a solution. If it does not, there may still be one."""
+    return backend.solve(_strict(pose(frame)).problem, backend.first, enough=np.inf, cutoff=_PLAIN).usable
 
 
 def strict_solution(pose: Callable[[F], Posed], frame: F, backend: Backend, rays: int = 1) -> Any:
     """A solution; False if dual `rays`, each in another frame, show that there is none; or else None."""
     solver: str | None = backend.first
     for attempt in range(_FRAMES + 1):
-        posed = pose(frame)
-        posed.problem.make_strict()
-        posed.problem.cost[:] = 0.0
+        posed = _strict(pose(frame))
         if attempt == _FRAMES:
             solver = backend.fallback(posed.problem, optional=True)
         if solver is None:

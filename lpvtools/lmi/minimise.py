@@ -133,7 +133,9 @@ def _cold(
                 best = found
             if settled or best.gamma <= limits.enough or (found is best and _is_close(found)):
                 return replace(best, converged=True)
-            if solver != structured.NAME and attempt >= _GENERAL_FRAMES:
+            if _is_ruled_out(solution, frame.gamma, limits) or (
+                solver != structured.NAME and attempt >= _GENERAL_FRAMES
+            ):
                 break
             limits = limits._replace(hopeless=None)
         elif _is_ruled_out(solution, frame.gamma, limits) or (

@@ -106,12 +106,13 @@ def solve(
     """Minimise the cost to a relative `tolerance`. With no cost, find any point that satisfies the LMIs.
 
     The search also ends at a feasible point that costs no more than `enough`, and reports "infeasible" once
-    the dual shows that the cost cannot come below `cutoff`. With `pause`, it stops as soon as it suspects
-    that there is no solution, which the caller may have a quicker way to settle.
+    the dual shows that the cost cannot come below `cutoff`. With no cost, the cutoff is on the size of the
+    unknowns instead. With `pause`, it stops as soon as it suspects that there is no solution, which the
+    caller may have a quicker way to settle.
     """
     it = start or Iterate(problem, *_START)
     if not problem.cost.any():
-        return _any_point(it, tick)
+        return _any_point(it, tick, min(cutoff, _EXCLUDED))
     course, path, residual = _Course(it), list[Iterate](), np.inf
     bound, settled, certainty, suspicion, solved = -np.inf, -np.inf, 0.0, 0, False
     for iteration in range(MAX_ITERATIONS):
@@ -163,8 +164,8 @@ def _has_levelled(path: Sequence[Iterate], gap: float, error: float, tolerance: 
     return fall < tolerance * size / 2 and gap < 2 * tolerance * size and error < _LEVEL_ERROR * size
 
 
-def _any_point(it: Iterate, tick: Tick) -> Solution:
-    """A point that satisfies the LMIs, or a ray that shows that there is none."""
+def _any_point(it: Iterate, tick: Tick, largest: float) -> Solution:
+    """A point that satisfies the LMIs, or a ray that shows that there is none up to the `largest` size."""
     course, hint, kappa, excluded = _Course(it), it.x, 0.0, 0.0
     for iteration in range(MAX_ITERATIONS):
         tick(f", iteration {iteration}")
@@ -174,7 +175,7 @@ def _any_point(it: Iterate, tick: Tick) -> Solution:
                 return Solution("solved", x, NAME, 0.0, iteration, (it,))
             hint = x if np.abs(x).max(initial=0.0) < _TELLING else hint
             excluded = max(excluded, it.excluded(newton))
-            if excluded > _EXCLUDED or course.stalled(it.primal / (1 + excluded)):
+            if excluded > largest or course.stalled(it.primal / (1 + excluded)):
                 break
             newton.factorise(course.factor)
             kappa = kappa or steps.GAP_WEIGHT * newton.gap

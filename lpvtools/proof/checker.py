@@ -33,6 +33,8 @@ _INTERPOLANT = 3e7
 _MEMORY = 0.25
 # About how many copies of a cell's matrices exist at once.
 _COPIES = 12
+# About how often a proof handles each entry of a small cell, whose matrices are of degree 4 as a rule.
+_PASSES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +186,11 @@ class _Proof:
 
     def outcome(self, failed: Array, reason: str) -> Outcome:
         return Outcome(failed, Doubt(failed[0], reason.format(self.claim.domain.at(failed[0]))))
+
+
+def provable_cells(parameters: int, rates: int, order: int) -> int:
+    """About how many cells `WORK` is enough for, where the loop is the product of two tables."""
+    return int(WORK / (_PASSES * 5**parameters * 2**rates * order**2))
 
 
 def prove(claim: Claim, tick: Callable[[], None] = lambda: None) -> Outcome:

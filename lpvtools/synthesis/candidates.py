@@ -71,6 +71,10 @@ class Candidates:
         tried = set(map(_names, self.main))
         return [program for program in self._bare if _names(program) not in tried]
 
+    @property
+    def every(self) -> list[Synthesis]:
+        return [*self.main, *self.spare]
+
     @cached_property
     def _bare(self) -> list[Synthesis]:
         first = self._given[0]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lpvtools.iqc.frame import Frame
 from lpvtools.lmi.backend import Backend
 from lpvtools.lmi.basis import combine
 from lpvtools.lmi.expression import Array
@@ -21,16 +22,19 @@ _BELOW_LIMIT = 0.7
 _PASSES = 8
 # The factors by which R and S may fall below their means, in the order in which they are tried.
 _SPREADS = (10.0, 60.0, 400.0, 3000.0)
+# The prices on the size of R and S in the first frame, in the order in which they are tried.
+_PRICES = (1.0, 1e-2)
 # S has swollen if it is this many times R⁻¹. These prices on its size are then tried in turn.
 _SWOLLEN, _PRICES_ON_S = 1e9, (1e-2, 1e-5)
 
 
 class Centring:
-    """Centres the optima of one design. What did not help one of them is not tried on the next."""
+    """Centres the optima of one design at one back-off. What did not help once is not tried again."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._spreads = backend, list(_SPREADS)
-        self._stuck = np.zeros(2, bool)
+        self._prices, self._prices_on_s = list(_PRICES), list(_PRICES_ON_S)
+        self._stuck, self._poles = np.zeros(2, bool), dict[int, float]()
 
     def __call__(self, optimum: Optimum, level: float, attempt: int) -> Lyapunov | None:
         """A centred solution below the level, with its gain bounds, or None.
@@ -40,8 +44,8 @@ class Centring:
         Later attempts, and any that fail, take one in the solution's own frame.
         """
         program, backend, found = optimum.program, self._backend, None
-        for price in (1.0, 1e-2) if attempt == 1 else ():
-            found = found or optimum.centred_anew(program, optimum.frame, level, backend, price)
+        if attempt == 1:
+            found = self._priced(self._prices, optimum, optimum.frame, level)
         if attempt <= 1:
             found = found or optimum.centred(level, backend)
         found = found or optimum.centred_anew(program, optimum.near(level).next_frame(), level, backend)
@@ -67,12 +71,15 @@ class Centring:
         if np.abs(own.S).max(initial=0.0) < _SWOLLEN:
             return found
         frame = replace(own.frame, observer=np.eye(own.S.shape[-1]))
-        for price in _PRICES_ON_S:
-            if (
-                smaller := optimum.centred_anew(optimum.program, frame, level, self._backend, price)
-            ) is not None:
-                return smaller
-        return found
+        return self._priced(self._prices_on_s, optimum, frame, level) or found
+
+    def _priced(self, prices: list[float], optimum: Optimum, frame: Frame, level: float) -> Lyapunov | None:
+        """The solution at the first of the prices that meets the level. Those before it are struck out."""
+        while prices:
+            if found := optimum.centred_anew(optimum.program, frame, level, self._backend, prices[0]):
+                return found
+            del prices[0]
+        return None
 
     def _slowed(self, program: Synthesis, found: Lyapunov, optimum: Optimum, level: float) -> Lyapunov:
         """Add the gain bounds, which come out needlessly high where D12 or D21 is singular or small.
@@ -95,6 +102,11 @@ class Centring:
         goal = min(_FAST * fastest[2], _BELOW_LIMIT * (program.max_pole or np.inf))
         # R and S swell in each new frame, so all passes share one.
         frame, poles, cuts = best.frame, dict[int, float](), np.where(self._stuck, 1.0, 4.0)
+        if self._poles and fastest[:2].max() > goal:
+            # A few more design points change little, so the caps of the last search are likely to do.
+            again = optimum.centred_anew(replace(program, poles=self._poles), frame, level, self._backend)
+            if again is not None and (capped := bounded(again))[1].max() < fastest.max():
+                return capped[0]
         missed = [False, False]
         for _ in range(_PASSES):
             side = int(np.argmax(fastest[:2] * (cuts > 3)))
@@ -111,7 +123,7 @@ class Centring:
                 cuts[side] *= 1 if missed[side] else 4
             else:
                 cuts[side] = 1.0
-        self._stuck = (cuts < 3) & ~np.isin([0, 1], list(poles))
+        self._stuck, self._poles = (cuts < 3) & ~np.isin([0, 1], list(poles)), poles
         return best
 
 

@@ -8,7 +8,7 @@
 | nothing | no error is raised here, and the caller blames the solver or its search |
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,7 +23,7 @@ from lpvtools.iqc.frame import Frame, first_frame
 from lpvtools.lmi.backend import Backend
 from lpvtools.lmi.basis import make_basis
 from lpvtools.lmi.expression import Array
-from lpvtools.lmi.feasibility import strict_solution
+from lpvtools.lmi.feasibility import is_plainly_solvable, strict_solution
 from lpvtools.lmi.minimise import Posed, chunks
 from lpvtools.model.delay import DelayIQC
 from lpvtools.model.hold import Hold
@@ -82,8 +82,8 @@ def _require_visible(test: HiddenPoles, thorough: bool, suspects: Array | None) 
         raise InfeasibleError(_HIDDEN[test.outputs].format(where, pole_text(pole)) + _WEIGHT * bool(on_axis))
 
 
-def _stabilises(program: Synthesis, points: Array, side: int, backend: Backend, rays: int = 2) -> bool | None:
-    """Whether the R-LMI (`side` 0) or the S-LMI (1) has a solution for some γ, or None if that is unknown."""
+def _stability(program: Synthesis, points: Array, side: int) -> tuple[Callable[[Frame], Posed], Frame]:
+    """How to pose the R-LMI (`side` 0) or the S-LMI (1) for any γ at all, and a first frame for it."""
     program = replace(program, about=None, fixed=False)
 
     def pose(frame: Frame) -> Posed:
@@ -93,7 +93,12 @@ def _stabilises(program: Synthesis, points: Array, side: int, backend: Backend, 
             lmis.problem.require(unknown)
         return Posed(lmis.problem, lmis.read)
 
-    found = strict_solution(pose, first_frame(program.augmentation, points, performance=False), backend, rays)
+    return pose, first_frame(program.augmentation, points, performance=False)
+
+
+def _stabilises(program: Synthesis, points: Array, side: int, backend: Backend, rays: int = 2) -> bool | None:
+    """Whether the LMI of one side has a solution for some γ, or None if that is unknown."""
+    found = strict_solution(*_stability(program, points, side), backend, rays)
     return None if found is None else bool(found)
 
 
@@ -201,7 +206,7 @@ class Diagnosis:
             return 0.0
         low, high, share = 0.0, 1.0, 0.3
         for _ in range(_BISECTIONS):
-            works = _stabilises(_shortened(program, share), points, 0, self.backend, rays=1)
+            works = is_plainly_solvable(*_stability(_shortened(program, share), points, 0), self.backend)
             low, high = (share, high) if works else (low, share)
             share = np.sqrt(low * high) if low else max(_SHORTEST, high**2)
         return float(low)

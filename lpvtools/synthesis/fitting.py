@@ -26,8 +26,8 @@ _WORTHWHILE = 0.15
 _NEAR = 2.0
 # Beyond this factor a fit is far from passing, and this share of an axis's cells gets a line at once.
 _FAR, _HASTY = 2.5, 0.7
-# The most operations of one least-squares solve, and of one whose knots are still worth moving about.
-_LARGEST, _SMALL = 3e10, 3e7
+# The most operations of a least-squares solve whose knots are still worth moving about.
+_SMALL = 3e7
 # A table that promises to need more points than this is not fitted, for two axes and for more.
 _HOPELESS = (700, 3000)
 # Beyond this many points, one line more or less makes too little difference to search for.
@@ -66,10 +66,10 @@ class Fitter:
         """The first table from these knots on whose strain is allowed.
 
         If the search comes to knots with a cell that has no sample inside, the result is those knots. It is
-        None if the table would have more than `most` points, or take too long to fit.
+        None if the table would have more than `most` points, or promises to be too large to fit.
         """
         far = False
-        while prod(map(len, knots)) <= most and self._work(knots) <= _LARGEST:
+        while prod(map(len, knots)) <= most:
             if self._is_crowded(knots):
                 return knots
             fit, trial = self._placed(knots, _ROUGH_STEPS if far else _STEPS)
@@ -108,15 +108,9 @@ class Fitter:
                 fit = found
         return fit
 
-    def _work(self, knots: Knots) -> float:
-        """The operations that it takes to form the normal equations, and to solve them."""
-        counts = [len(axis) for axis, lines in zip(knots, self._lines, strict=True) if len(lines) > 2]
-        r, apart = len(self._samples.directions), prod(counts) / max(counts)
-        forming = len(self._samples.places) * 4 ** len(counts) * r**2 / 2
-        return forming + prod(map(len, knots)) * (apart + 1) ** 2 * r**3
-
     def _is_small(self, knots: Knots) -> bool:
-        return prod(len(axis) for axis in knots if len(axis) > 2) <= _FEW and self._work(knots) <= _SMALL
+        few = prod(len(axis) for axis in knots if len(axis) > 2) <= _FEW
+        return few and Hats(knots, self._samples.places).work(len(self._samples.directions)) <= _SMALL
 
     def _solved(self, knots: Knots, hats: Hats | None = None) -> _Trial:
         """The table with the least weighted sum of squared strains."""

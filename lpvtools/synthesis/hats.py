@@ -1,16 +1,22 @@
 """Multilinear interpolation of a table at given places, and the table that fits them by least squares."""
 
+from collections.abc import Callable
 from functools import cached_property
 from math import prod
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solveh_banded
+from scipy.sparse.linalg import LinearOperator, cg
 
 from lpvtools.grid.domain import Array
 
 # Keeps the equations regular where some direction has no weight, relative to their diagonal.
 RIDGE = 1e-10
+# Equations are factorised if that takes fewer operations than this.
+_DIRECT = 3e8
+# Conjugate gradients end at this share of the first residual, or after this many steps.
+_ACCURACY, _ITERATIONS = 1e-3, 20
 
 Knots = tuple[Array, ...]
 
@@ -57,7 +63,7 @@ class Hats:
         Axes along which no place lies between two knots come first, since nothing joins their points.
         The longest axis comes next.
         """
-        order = np.lexsort((np.negative(self._shape), self._joins))
+        order = np.lexsort(np.array([np.negative(self._shape), self._joins]))
         numbers = np.arange(prod(self._shape)).reshape(np.take(self._shape, order))
         return numbers.transpose(np.argsort(order)).ravel()
 
@@ -68,8 +74,38 @@ class Hats:
         return np.split(order, np.flatnonzero(np.diff(self._index[order, 0])) + 1)
 
     def least_squares(self, weights: Array, grams: Array, pulls: Array) -> Array:
-        """The table t that minimises Σ weight · (tᵀ gram t / 2 − pullᵀ t), over its values at the places."""
-        count, r = len(self._ranks), grams.shape[-1]
+        """The table t that minimises Σ weight · (tᵀ gram t / 2 − pullᵀ t), over its values at the places.
+
+        A table that is too large for a factorisation is approached from 0 by conjugate gradients.
+        """
+        right = self.matrix.T @ (weights[:, None] * pulls)
+        return (self._factorised if self.work(grams.shape[-1]) < _DIRECT else self._iterated)(
+            weights, grams, right
+        )
+
+    def work(self, r: int) -> float:
+        """The operations that it takes to form and factorise the normal equations of r values to a point."""
+        corners = self._ranks[self._index[0]]
+        return (
+            len(self._index) * (len(corners) * r) ** 2 / 2
+            + len(self._ranks) * (np.ptp(corners) + 1.0) ** 2 * r**3
+        )
+
+    def _iterated(self, weights: Array, grams: Array, right: Array) -> Array:
+        """Each point's own block of the equations is the preconditioner."""
+        r, back = grams.shape[-1], sparse.csr_array(self.matrix.T * weights)
+        own = np.reshape(back.multiply(self.matrix.T) @ grams.reshape(-1, r * r), (-1, r, r))
+        inverses = np.linalg.inv(own * (1 + RIDGE * np.eye(r)) + np.finfo(float).tiny * np.eye(r))
+
+        def operator(blocks: Callable[[Array], Array]) -> LinearOperator:
+            return LinearOperator((right.size,) * 2, lambda x: blocks(x.reshape(-1, r)).ravel(), dtype=float)
+
+        equations = operator(lambda table: back @ (grams @ (self @ table)[..., None])[..., 0])
+        guide = operator(lambda table: inverses @ table[..., None])
+        return cg(equations, right.ravel(), rtol=_ACCURACY, maxiter=_ITERATIONS, M=guide)[0].reshape(-1, r)
+
+    def _factorised(self, weights: Array, grams: Array, given: Array) -> Array:
+        count, r = given.shape
         # Each pair of a cell's corners has a block in the normal equations, which are banded.
         first, second = np.triu_indices(self._index.shape[1])
         products = self._shares[:, first] * self._shares[:, second] * weights[:, None]
@@ -87,6 +123,6 @@ class Hats:
             band[:, i] = wide[:, i].reshape(count, -1)[:, i : i + band.shape[2]]
         band[:, :, 0] += RIDGE * band[:, :, 0] + np.finfo(float).tiny
         right = np.empty((count, r))
-        right[self._ranks] = self.matrix.T @ (weights[:, None] * pulls)
+        right[self._ranks] = given
         found = solveh_banded(band.reshape(count * r, -1).T, right.ravel(), lower=True, overwrite_ab=True)
         return found.reshape(count, r)[self._ranks]

@@ -49,6 +49,7 @@ class NonconvexDesign:
         self._search = Search(self._incumbent, self._improved)
         self._floor: float | None = None
         self._milestones: list[Optimum] = []
+        self._convex: list[Synthesis] = []
 
     def run(self) -> Design:
         procedure, search, first = self._procedure, self._search, self._candidates.main[0]
@@ -94,6 +95,7 @@ class NonconvexDesign:
             constant = np.eye(1, len(program.bases.x))[0, :, None, None]
             return _Start(program, tuple(constant * np.diag(size) for size in frame.scalings), frame, 0.0)
         convex = program if a.memory else replace(program, augmentation=a.replace(memory=True))
+        self._convex.append(convex)
         if (found := procedure.best_of([convex], solver)) is None:
             return None
         self._floor = min(found.gamma, self._floor or np.inf)
@@ -144,7 +146,8 @@ class NonconvexDesign:
         """Raise with the cause, unless it may be the solver."""
         try:
             if self._floor is None:
-                self._procedure.explain(self._candidates)
+                # No model is searched whose convex design has no solution, so that is what needs explaining.
+                self._procedure.explain(self._convex or self._candidates.every)
         except InfeasibleError as error:
             raise type(error)(f"{self._failure()}: {error}") from None
         if self._search.solved_any or self._floor is not None:

@@ -89,7 +89,7 @@ class Procedure:
         points = self.points(first)
         best = with_fallback(
             lambda solver: self.best_of(candidates.main, solver) or self.best_of(candidates.spare, solver),
-            lambda: self.explain(candidates),
+            lambda: self.explain(candidates.every),
             lambda: first.pose(points, first_frame(first.augmentation, points)),
             self.backend,
         )
@@ -100,8 +100,8 @@ class Procedure:
             )
         return best
 
-    def explain(self, candidates: Candidates, more: Array | None = None) -> None:
-        """Raise with the cause, if no model has a solution on its first points and any `more`."""
+    def explain(self, programs: Sequence[Synthesis], more: Array | None = None) -> None:
+        """Raise with the cause, if no program has a solution on its first points and any `more`."""
 
         def points(program: Synthesis) -> Array:
             own = self.points(program)
@@ -111,7 +111,7 @@ class Procedure:
                 else distinct(own, more[:, : own.shape[1]])
             )
 
-        self.diagnosis.explain([(each, points(each)) for each in [*candidates.main, *candidates.spare]])
+        self.diagnosis.explain([(each, points(each)) for each in programs])
 
     def convex_design(self, candidates: Candidates, optimum: Optimum | None = None) -> Design:
         """All the steps, or those after finding the `optimum`."""
@@ -150,7 +150,7 @@ class Procedure:
         return found.unverified is not None and self.options.refine, found.gamma
 
     def _failure(self, candidates: Candidates, optimum: Optimum, error: RefinementError) -> SolverError:
-        self.explain(candidates, optimum.points if error.points is None else error.points)
+        self.explain(candidates.every, optimum.points if error.points is None else error.points)
         where = "" if error.point is None else optimum.program.domain.at(error.point)
         return SolverError(
             f"the LMIs have a solution with γ = {optimum.gamma:.4g}, but no controller from it could be "

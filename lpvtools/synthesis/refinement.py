@@ -24,12 +24,15 @@ from lpvtools.lmi.backend import Backend
 from lpvtools.lmi.expression import Array
 from lpvtools.lmi.minimise import Optimum, minimise, with_points
 from lpvtools.model.system import LPVSystem
+from lpvtools.proof.checker import provable_cells
 from lpvtools.proof.report import Doubt
 from lpvtools.synthesis.centring import Centring
 from lpvtools.synthesis.certificate import Certificate
 from lpvtools.synthesis.diagnosis import is_hopeless, require_modes
+from lpvtools.synthesis.fitted_table import LARGE_GRID
 from lpvtools.synthesis.program import Synthesis
-from lpvtools.synthesis.table_search import LARGE_GRID, Table, TableError, ViolatedError, proved_table
+from lpvtools.synthesis.table_checks import Table, TableError, ViolatedError
+from lpvtools.synthesis.table_search import proved_table
 
 
 class Attempt(NamedTuple):
@@ -112,14 +115,15 @@ def _from_optimum(
     optimum: Optimum, backoff: float, refine: bool, backend: Backend
 ) -> Verified | RefinementError:
     """Go through the attempts, and return the first controller, or else the last failure."""
-    attempts, rounds, centring, failure = list(ATTEMPTS), 0, Centring(backend), RefinementError()
+    attempts, rounds, failure = list(ATTEMPTS), 0, RefinementError()
+    centrings = {attempt.retreat: Centring(backend) for attempt in ATTEMPTS}
     while attempts and rounds < DESIGN_ROUNDS:
-        gamma = optimum.gamma * backoff * attempts[0].retreat
+        gamma, centring = optimum.gamma * backoff * attempts[0].retreat, centrings[attempts[0].retreat]
         try:
             K, certificate, doubt = _attempt(attempts[0], optimum, gamma, centring, refine, backend)
             return Verified(K, gamma, certificate, optimum, doubt)
         except TableError as error:
-            failure, centring = RefinementError(str(error), error.point), Centring(backend)
+            failure = RefinementError(str(error), error.point)
             del attempts[0]
         except ViolatedError as error:
             if refine and not rounds:
@@ -146,6 +150,12 @@ def _attempt(
     points = attempt.points[min(max(program.domain.dimension, 1), 3) - 1]
     size = program.domain.grid.size
     most = max(points, attempt.growth[size > LARGE_GRID] * size)
+    moving = int((program.bases.r.varies | program.bases.s.varies).sum())
+    a = program.augmentation
+    provable = provable_cells(program.domain.dimension, moving, a.nstates + a.nunknown + a.system.noutputs)
+    # A higher γ with a proof is worth more than a table that is too large to be proved.
+    if size < provable and attempt != ATTEMPTS[-1]:
+        most = min(most, provable)
     backend.report(f"centring at γ = {gamma:.4g}")
     try:
         if (solution := centring(optimum, level, attempt.effort)) is None:

@@ -54,11 +54,13 @@ class Samples:
         Eigenvalues are dear, so at first each place is judged by the case in which the change is largest.
         The other cases are looked at only if that strain is `allowed` everywhere.
         """
-        changes = np.concatenate([part.change(values[owners]) for part, owners in self._parts])
-        owners = np.concatenate([owners for _, owners in self._parts])
-        order = np.lexsort((np.einsum("bij,bij->b", changes, changes), owners))
-        last = np.diff(owners[order], append=-1) != 0
-        strain = np.linalg.eigvalsh(changes[order[last]])[:, -1]
-        if strain.max() <= allowed:
-            np.maximum.at(strain, owners[order[~last]], np.linalg.eigvalsh(changes[order[~last]])[:, -1])
-        return np.maximum(strain, 0.0)
+        strain = np.zeros(len(values))
+        for largest in (True, False):
+            for part, owners in self._parts:
+                changes = part.change(values[owners])
+                order = np.lexsort((np.einsum("bij,bij->b", changes, changes), owners))
+                picked = order[(np.diff(owners[order], append=-1) != 0) == largest]
+                np.maximum.at(strain, owners[picked], np.linalg.eigvalsh(changes[picked])[:, -1])
+            if strain.max() > allowed:
+                break
+        return strain

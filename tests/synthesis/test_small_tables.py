@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lpvtools as lpv
-from lpvtools.synthesis import table_search
+from lpvtools.synthesis import fitted_table
 from lpvtools.synthesis.reconstruction import reconstruct
 from lpvtools.synthesis.tolerance import Tolerance
 
@@ -22,7 +22,7 @@ def designed(**options):
 
 def test_a_fitted_table_is_smaller_than_an_interpolated_one_at_the_same_gamma(monkeypatch):
     fitted = designed()
-    monkeypatch.setattr(table_search, "FIT_ROUNDS", 0)
+    monkeypatch.setattr(fitted_table, "FIT_ROUNDS", 0)
     plain = lpv.lpvsyn(P, 1, 1, delay=DELAY)
     assert fitted.info.certified
     assert fitted.gamma <= 1.01 * plain.gamma
