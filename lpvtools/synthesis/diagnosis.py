@@ -31,7 +31,7 @@ from lpvtools.model.system import with_matrix
 from lpvtools.synthesis.holding import with_hold, without_hold
 from lpvtools.synthesis.plant import Plant
 from lpvtools.synthesis.program import Synthesis
-from lpvtools.synthesis.unknowns import Bases
+from lpvtools.synthesis.unknowns import Bases, Lmis
 
 _HIDDEN = (
     "the plant is not stabilisable{}: no control reaches its pole {}. "
@@ -87,9 +87,9 @@ def _stability(program: Synthesis, points: Array, side: int) -> tuple[Callable[[
     program = replace(program, about=None, fixed=False)
 
     def pose(frame: Frame) -> Posed:
-        lmis = program.lmis(points, frame)
+        lmis = Lmis(program.augmentation, program.bases, points, frame, side=side)
         lmis.require_on_kernel(program.conditions(points, frame, lmis.unknowns, performance=False)[side])
-        for unknown in [*lmis.units, lmis.unknowns.gamma * (1 / frame.gamma)]:
+        for unknown in [lmis.units[side], *lmis.units[2:], lmis.unknowns.gamma * (1 / frame.gamma)]:
             lmis.problem.require(unknown)
         return Posed(lmis.problem, lmis.read)
 

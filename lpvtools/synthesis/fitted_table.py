@@ -39,8 +39,11 @@ LARGE_GRID, _FEW_POINTS = 150, 30
 _SAMPLED_CELLS = (14, 6)
 # When samples are added, they cut each of the table's cells into at least this many parts along an axis.
 _SAMPLED_PARTS = (3, 2)
-# The most numbers that the samples of a fit may hold, and the bytes that each needs with its copies.
-_SAMPLED_NUMBERS, _BYTES = 1.2e8, 30
+# The most numbers that the samples of a fit may hold, for two parameters and for more. With more, a fit is
+# worth a longer search, since an interpolated table may be too large to prove.
+_SAMPLED_NUMBERS = (3e7, 1.2e8)
+# The bytes that each of those numbers needs, with its copies.
+_BYTES = 30
 
 
 class _Sampler:
@@ -58,7 +61,9 @@ class _Sampler:
         """Whether there is room for the samples at this many points."""
         a, certificate = self._program.augmentation, self.certificate
         each = 2 ** certificate.moving.sum() * 6 * (a.nstates + 2) ** 2
-        return bool(points * each <= min(_SAMPLED_NUMBERS, available_memory() / _BYTES))
+        return bool(
+            points * each <= min(_SAMPLED_NUMBERS[a.domain.dimension > 2], available_memory() / _BYTES)
+        )
 
     def including(self, points: Array) -> Samples | None:
         """All the samples so far, or None if the controller itself fails at a new point."""

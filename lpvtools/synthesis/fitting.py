@@ -16,9 +16,10 @@ from lpvtools.grid.domain import Array
 from lpvtools.synthesis.hats import RIDGE, Hats, Knots
 from lpvtools.synthesis.samples import FAINT, Samples
 
-# Lawson's steps for one set of knots. Each raises the weights of the cases that are strained most. The
-# second number will do while the table is far from passing.
-_STEPS, _ROUGH_STEPS = 5, 2
+# Lawson's steps for one set of knots. Each raises the weights of the cases that are strained most.
+_STEPS = 3
+# A fit within this factor of the allowed strain gets as many steps again, up to this many times.
+_CLOSE, _AGAIN = 1.25, 2
 # A line is worth adding if the score falls at least as this power of the number of points. If none is,
 # the axis with the fewest knots gets one, since a bend may take two more knots before it gains anything.
 _WORTHWHILE = 0.15
@@ -68,19 +69,17 @@ class Fitter:
         If the search comes to knots with a cell that has no sample inside, the result is those knots. It is
         None if the table would have more than `most` points, or promises to be too large to fit.
         """
-        far = False
         while prod(map(len, knots)) <= most:
             if self._is_crowded(knots):
                 return knots
-            fit, trial = self._placed(knots, _ROUGH_STEPS if far else _STEPS)
+            fit, trial = self._placed(knots)
             if fit.strain <= self._allowed:
                 return self._pruned(fit)
             # The strain falls at best with the square of a cell's width.
             free = [len(axis) for axis, lines in zip(knots, self._lines, strict=True) if len(lines) > 2]
             if prod(free) * (fit.strain / self._allowed) ** (len(free) / 2) > _HOPELESS[len(free) > 2]:
                 return None
-            far = fit.strain > _FAR * self._allowed
-            knots = self._grown(trial, far)
+            knots = self._grown(trial, far=fit.strain > _FAR * self._allowed)
         return None
 
     def _is_crowded(self, knots: Knots) -> bool:
@@ -89,12 +88,11 @@ class Fitter:
             for lines, axis in zip(self._lines, knots, strict=True)
         )
 
-    def _placed(self, knots: Knots, steps: int = _STEPS) -> tuple[Fit, _Trial]:
+    def _placed(self, knots: Knots) -> tuple[Fit, _Trial]:
         """The fit on these knots, or on knots near them if it is not good enough and those are better."""
-        fit, trial = self._fitted(knots, steps)
+        fit, trial = self._fitted(knots)
         if self._allowed < fit.strain < _NEAR * self._allowed and self._is_small(knots):
-            moved = self._fitted(self._moved(trial).knots, _STEPS)
-            return min((fit, trial), moved, key=lambda pair: pair[0].strain)
+            return min((fit, trial), self._fitted(self._moved(trial).knots), key=_strain)
         return fit, trial
 
     def _pruned(self, fit: Fit) -> Fit:
@@ -125,14 +123,19 @@ class Fitter:
         squares = np.abs(((grams @ errors[..., None])[..., 0] * errors).sum(1))
         return _Trial(knots, table, errors, np.sqrt(squares), float(np.sqrt(self._weights @ squares)))
 
-    def _fitted(self, knots: Knots, steps: int) -> tuple[Fit, _Trial]:
-        """The table on these knots with nearly the least strain.
+    def _fitted(self, knots: Knots) -> tuple[Fit, _Trial]:
+        """The table on these knots with nearly the least strain."""
+        self._weights, hats = np.sqrt(self._weights), Hats(knots, self._samples.places)
+        best = self._reweighted(knots, hats)
+        for _ in range(_AGAIN):
+            if self._allowed < best[0].strain < _CLOSE * self._allowed:
+                best = min(best, self._reweighted(knots, hats), key=_strain)
+        return best
 
-        The controller's part outside the main directions is small, and is interpolated as it is.
-        """
+    def _reweighted(self, knots: Knots, hats: Hats) -> tuple[Fit, _Trial]:
+        """The table after some of Lawson's steps. What lies outside the main directions is interpolated."""
         samples = self._samples
-        self._weights, hats = np.sqrt(self._weights), Hats(knots, samples.places)
-        for _ in range(steps):
+        for _ in range(_STEPS):
             trial = self._solved(knots, hats)
             harm = self._harm * trial.sizes
             self._weights *= np.maximum(harm / (harm.max() or 1.0), 0.1)
@@ -198,3 +201,7 @@ class Fitter:
 
 def _replaced(knots: Knots, k: int, axis: Array) -> Knots:
     return (*knots[:k], axis, *knots[k + 1 :])
+
+
+def _strain(found: tuple[Fit, _Trial]) -> float:
+    return found[0].strain

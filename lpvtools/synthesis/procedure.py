@@ -23,7 +23,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lpvtools.errors import SolverError
+from lpvtools.errors import SolverError, warn
 from lpvtools.grid.domain import distinct
 from lpvtools.iqc.frame import first_frame
 from lpvtools.lmi.backend import Backend
@@ -49,6 +49,12 @@ _NOTABLE = 1.01
 _ADVICE = (
     "Try a larger backoff, a lower basis degree, a finer grid, or weights whose poles are less far apart"
 )
+_RICHER = (
+    "As a rule that means that R or S cannot follow the parameters closely enough: raise whichever of "
+    "basis_r and basis_s is 0, or narrow the parameters' range"
+)
+# A design with more unknowns than this that finds no solution at once will take minutes.
+_SLOW = 2500
 # It takes the optima that were tried and a γ to beat, and gives the next one, if there is any.
 NextBest = Callable[[Sequence[Optimum], float], Optimum | None]
 
@@ -60,6 +66,7 @@ class Procedure:
     options: Options
     backend: Backend
     kept: Design | None = None
+    _has_warned: bool = False
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -77,10 +84,24 @@ class Procedure:
             hopeless = partial(self.diagnosis.is_hopeless, program, points)
             if best is None and self.diagnosis.has_failures and hopeless():
                 continue
+            if best is None and not np.isfinite(cutoff):
+                hopeless = partial(self._warned, program, points)
             limits = Limits(cutoff=best.gamma * (1 - _TIE) if best else cutoff, hopeless=hopeless)
             frame = first_frame(program.augmentation, points)
             best = least([best, minimise(program, points, frame, self.backend, solver, limits=limits)])
         return best if best is not None and best.gamma < cutoff else None
+
+    def _warned(self, program: Synthesis, points: Array) -> bool:
+        """Whether a program that the solver struggles with is hopeless. A long wait is announced first."""
+        a, (r, s, _) = program.augmentation, program.bases
+        unknowns = (len(r) * a.nstates**2 + len(s) * a.nunknown**2) / 2
+        if unknowns > _SLOW and program.domain.dimension and not self._has_warned:
+            self._has_warned = True
+            warn(
+                "γ keeps rising and the solver has found no solution yet, so this may take long and end with "
+                f"a huge γ or none. {_RICHER}"
+            )
+        return self.diagnosis.is_hopeless(program, points)
 
     def optimum(self, candidates: Candidates) -> Optimum:
         """Steps 1 to 5."""
@@ -95,6 +116,8 @@ class Procedure:
         )
         if best is None:
             advice = _ADVICE if self.backend.name == "auto" else "Try solver='auto'"
+            if self._has_warned:
+                raise SolverError(f"γ kept rising, and the solver found no solution. {_RICHER}")
             raise SolverError(
                 f"the solver did not converge, and found no sign that the problem has no solution. {advice}"
             )

@@ -1,6 +1,7 @@
 """The unknowns of a synthesis, scaled for a frame, and the constraints that can be put on them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from lpvtools.iqc.augmentation import Augmentation
 from lpvtools.iqc.frame import Frame
 from lpvtools.lmi.basis import Basis, combine
 from lpvtools.lmi.conditioning import equilibration, on_kernel, outer_sum, relaxed, unit_factors
-from lpvtools.lmi.expression import Array, Matrix, diagonal, evaluate
+from lpvtools.lmi.expression import Affine, Array, Matrix, Symmetric, diagonal, evaluate
 from lpvtools.lmi.problem import Problem
 from lpvtools.synthesis import conditions
 from lpvtools.synthesis.lyapunov import Lyapunov
@@ -62,8 +63,24 @@ def unit_coupling(frame: Frame, R: Matrix, S: Matrix, kappa: Matrix) -> Matrix:
     return unit @ conditions.coupling(R, S, kappa) @ unit.mT
 
 
+@dataclass(frozen=True)
+class _Identity:
+    """Stands in for R or S where that is no unknown."""
+
+    order: int
+
+    def __call__(self, weights: Array) -> Affine:
+        return Affine(np.eye(self.order) * weights[:, :1, None])
+
+    def matrices(self, x: Array) -> Array:
+        return np.eye(self.order)[None]
+
+
 class Lmis:
-    """A problem whose unknowns are the identity in the frame. The scalings may be `fixed` instead."""
+    """A problem whose unknowns are the identity in the frame. The scalings may be `fixed` instead.
+
+    For the condition of one `side` alone, the other side's R or S is no unknown.
+    """
 
     def __init__(
         self,
@@ -72,14 +89,15 @@ class Lmis:
         points: Array,
         frame: Frame,
         fixed: tuple[Array, ...] | None = None,
+        side: int | None = None,
     ) -> None:
         self._frame, self.problem = frame, Problem()
         problem, (r, s, x) = self.problem, bases
         gamma = problem.scalar() * frame.gamma
         problem.cost[0] = 1.0
         self._r, self._s = (
-            problem.symmetric(augmentation.nstates, len(r)),
-            problem.symmetric(augmentation.nunknown, len(s)),
+            problem.symmetric(order, len(basis)) if side in (None, own) else _Identity(order)
+            for own, (order, basis) in enumerate([(augmentation.nstates, r), (augmentation.nunknown, s)])
         )
         self._count, where = len(points), points if r.varies.any() or s.varies.any() else points[:1]
         self.units = [self._r(r(where)), self._s(s(where))]
@@ -143,7 +161,7 @@ class Lmis:
 
     def require_spread(self, spread: float) -> None:
         for unknown, unit in zip((self._r, self._s), self.units, strict=False):
-            if unknown.count > 1:
+            if isinstance(unknown, Symmetric) and unknown.count > 1:
                 self.problem.require(unit - unknown(np.eye(1, unknown.count) / spread))
 
     def require_coupling(self, kappa: Matrix) -> None:
