@@ -250,7 +250,7 @@ def _follow(it: Iterate, least: float, most: float, tick: Tick) -> Solution:
                 best, status = x, "solved"
                 if (
                     (excess > goal / 3 or newton.gap > _DEEP * goal)
-                    and it.doubt < 3 * goal
+                    and it.doubt < max(3 * goal, newton.gap)
                     and 1 / _CENTRAL < ratios.min() <= ratios.max() < _CENTRAL
                 ):
                     break

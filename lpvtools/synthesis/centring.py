@@ -24,8 +24,10 @@ _PASSES = 8
 _SPREADS = (10.0, 60.0, 400.0, 3000.0)
 # The prices on the size of R and S in the first frame, in the order in which they are tried.
 _PRICES = (1.0, 1e-2)
-# S has swollen if it is this many times R⁻¹. These prices on its size are then tried in turn.
-_SWOLLEN, _PRICES_ON_S = 1e9, (1e-2, 1e-5)
+# S has swollen if it is this many times R⁻¹: at the first attempt, and once that has given no small table.
+_SWOLLEN = (1e7, 1e5)
+# These prices on its size are then tried in turn.
+_PRICES_ON_S = (1e-2, 1e-5)
 
 
 class Centring:
@@ -51,7 +53,7 @@ class Centring:
         found = found or optimum.centred_anew(program, optimum.near(level).next_frame(), level, backend)
         if found is None:
             return None
-        found = self._unswollen(found, optimum, level)
+        found = self._unswollen(found, optimum, level, _SWOLLEN[attempt > 0])
         # R or S that swells over most of the range, and is held down at one end, makes the gains peak there.
         spread = _spread(program, found.reframed(), optimum.points)
         while self._spreads and 4 * self._spreads[0] < spread:
@@ -61,14 +63,14 @@ class Centring:
             del self._spreads[0]
         return self._slowed(program, found, optimum, level)
 
-    def _unswollen(self, found: Lyapunov, optimum: Optimum, level: float) -> Lyapunov:
-        """The solution, or one with a smaller S if S has swollen so far that rounding would spoil K.
+    def _unswollen(self, found: Lyapunov, optimum: Optimum, level: float, most: float) -> Lyapunov:
+        """The solution, or one with a smaller S if S is above the `most`, which makes K hard to tabulate.
 
         An estimator that can be perfect leaves S without a bound, so it grows with every step of the solver.
         The coupling says that S is at least R⁻¹, so in R's own frame the identity is its natural size.
         """
         own = found.reframed()
-        if np.abs(own.S).max(initial=0.0) < _SWOLLEN:
+        if np.abs(own.S).max(initial=0.0) < most:
             return found
         frame = replace(own.frame, observer=np.eye(own.S.shape[-1]))
         return self._priced(self._prices_on_s, optimum, frame, level) or found

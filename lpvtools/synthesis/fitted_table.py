@@ -26,9 +26,8 @@ FIT_ROUNDS = 24
 # The strain at the samples that a fit may have. The rest of 1 is room for the points between them and for
 # the proof. It is lowered by a factor each time that was not enough.
 _STRAIN, _STRICTER = 0.95, 0.9
-# A budget below this is a first try, which is given up as soon as the table is expected to exceed it. A fit
-# has seldom been smaller than the expected interpolated table by more than the factor.
-_MODEST, _BEST_SAVING = 1000, 30
+# A budget below this is a first try, which is given up if no fit is within it and interpolation is not near.
+_MODEST = 1000
 # If the interpolated table would be this many times the plant's grid, K follows the plant's bends too closely
 # to do without its points, and a fit starts from them instead of the corners.
 _BENT = 8
@@ -121,8 +120,6 @@ def fitted_table(
         if (samples := sampler.including(np.concatenate([mesh(lines), suspects]))) is None:
             break
         certificate, expected = sampler.certificate, sampler.expected
-        if most < _MODEST and expected > _BEST_SAVING * most:
-            raise TableError("the controller needs a large table")
         if not attempt and expected > _BENT * domain.grid.size and domain.grid.size <= min(most, LARGE_GRID):
             axes = list(domain.axes)
         expected = min(expected, _FEW_POINTS) if domain.grid.size > LARGE_GRID else expected

@@ -31,6 +31,8 @@ _FAR, _HASTY = 2.5, 0.7
 _SMALL = 3e7
 # A table that promises to need more points than this is not fitted, for two axes and for more.
 _HOPELESS = (700, 3000)
+# Nor is one that promises to exceed its budget by this factor.
+_SLACK = 4
 # Beyond this many points, one line more or less makes too little difference to search for.
 _FEW = 48
 
@@ -77,7 +79,11 @@ class Fitter:
                 return self._pruned(fit)
             # The strain falls at best with the square of a cell's width.
             free = [len(axis) for axis, lines in zip(knots, self._lines, strict=True) if len(lines) > 2]
-            if prod(free) * (fit.strain / self._allowed) ** (len(free) / 2) > _HOPELESS[len(free) > 2]:
+            growth = (fit.strain / self._allowed) ** (len(free) / 2)
+            if (
+                prod(free) * growth > _HOPELESS[len(free) > 2]
+                or prod(map(len, knots)) * growth > _SLACK * most
+            ):
                 return None
             knots = self._grown(trial, far=fit.strain > _FAR * self._allowed)
         return None
