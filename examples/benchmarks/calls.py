@@ -76,6 +76,15 @@ def run(source: Path, cases: Sequence[Case], limit: float) -> Iterator[Result]:
     return (Result(**json.loads(line)) for line in lines)
 
 
+def quickest(case: Case, sources: Sequence[Path], options: argparse.Namespace) -> list[Result]:
+    """Each source's quickest run of a case. They take turns, so that a busy spell slows them alike."""
+    rounds = [
+        [found for source in sources for found in run(source, [case], options.limit)]
+        for _ in range(options.repeats)
+    ]
+    return [min(runs, key=lambda found: found.seconds) for runs in zip(*rounds, strict=True)]
+
+
 @contextmanager
 def checkout(commit: str) -> Iterator[Path]:
     archive = subprocess.run(["git", "archive", commit, "lpvtools"], cwd=ROOT, stdout=subprocess.PIPE)
@@ -94,7 +103,7 @@ def on_suite(options: argparse.Namespace) -> None:
             if case[0] == "aircraft" and "LPVTOOLS_TEST_DATA" not in os.environ:
                 print(f"{name:28}left out, since LPVTOOLS_TEST_DATA is not set")
                 continue
-            (old,), (new,) = (run(source, [case], options.limit) for source in (earlier, ROOT))
+            old, new = quickest(case, [earlier, ROOT], options)
             gains.append(old.seconds / new.seconds)
             loss = old.value / new.value if case[0] == "margin" else new.value / old.value
             if old.outcome == "done":
@@ -105,7 +114,7 @@ def on_suite(options: argparse.Namespace) -> None:
 
 
 def on_cholesky(options: argparse.Namespace) -> None:
-    (found,) = run(ROOT, [CHAIN], options.limit)
+    (found,) = quickest(CHAIN, [ROOT], options)
     print(
         f"chain, 16 states: {found.seconds:.2f} s, which is {found.seconds / found.cholesky:.1f} times "
         f"the {found.cholesky:.2f} s of its Cholesky factorisations"
@@ -171,6 +180,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["suite"])
     parser.add_argument("--against", default="a1a3282", help="the earlier commit")
     parser.add_argument("--count", type=int, default=200, help="how many random designs")
+    parser.add_argument("--repeats", type=int, default=3, help="how often each call of the suite is timed")
     parser.add_argument("--limit", type=float, default=900, help="the most processor seconds for one call")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):

@@ -33,8 +33,8 @@ _COARSE, _CURVED = 1.05, 0.2
 _NEEDLESS = 100.0
 # How many frozen plants tell how fast the loop must be.
 _FROZEN_POINTS = 9
-# How many frozen plants γ is compared with, and the most unknowns for which that is cheap enough.
-_HARDEST, _FROZEN_UNKNOWNS = 3, 1200
+# The most corners whose frozen plants γ is compared with, and the most unknowns for which that is cheap.
+_CORNERS, _FROZEN_UNKNOWNS = 4, 1200
 
 
 class Note(str):
@@ -176,11 +176,11 @@ def _on_bases(certificate: Certificate, options: Options, backend: Backend) -> l
     program = Synthesis(a, certificate.bases)
     program = program if program.is_convex else replace(program, about=solution.X)
     frozen = replace(program, bases=Bases(constant, constant, certificate.bases.x))
-    # The hardest frozen plants are likely to lie where the design has the least margin.
-    points = first_points(a.domain, True)
-    margins = program.margins(solution, points)
+    # The hardest frozen plant is likely to lie at a corner, or where the design has the least margin.
+    points, corners = first_points(a.domain, True), mesh([np.unique(axis[[0, -1]]) for axis in a.domain.axes])
+    corners = corners[program.margins(solution, corners).argsort()[:_CORNERS]]
     level = solution.gamma / FAR / solution.frame.gamma
-    for point in a.domain.failures(points, margins - margins.max())[:_HARDEST]:
+    for point in [*corners, points[program.margins(solution, points).argmin()]]:
         problem = frozen.pose(point[None], solution.frame).problem
         start = close_start(problem)
         found = backend.solve(problem, "structured", tolerance=0.05, enough=level, cutoff=level, start=start)

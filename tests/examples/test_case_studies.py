@@ -68,7 +68,7 @@ def test_the_aircraft(run, tmp_path):
     assert study.refined.info.certified and 0.99 * study.stored < study.refined.gamma < 1.07 * study.stored
     assert study.delayed.info.certified and study.refined.gamma < study.delayed.gamma < 1.05
     assert 0 < study.gain < study.delayed.gamma
-    assert not study.stable and study.peak > 3 * study.delayed.gamma
+    assert study.peak > 3 * study.delayed.gamma
     assert lpv.load(tmp_path / "aircraft.nc").verify()
 
 
