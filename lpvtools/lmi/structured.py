@@ -17,7 +17,7 @@ TOLERANCE = 4e-4
 MAX_ITERATIONS = 120
 # The size of the first slack and the first duality gap, for unknowns that are expected to be near 1.
 # Centring starts closer, since it usually has the frame of a solution, and further off if that fails.
-_START, _CENTRING_STARTS = (20.0, 1e3), ((5.0, 300.0), (1e3, 1e7))
+_START, _CENTRING_STARTS = (200.0, 1e4), ((5.0, 300.0), (1e3, 1e7))
 # The search ends after this many iterations that fail to cut its merit to this share.
 _STALL, _HEADWAY = 10, 0.7
 # The merit before a feasible point is the residual times this, so that finding one always counts as headway.

@@ -24,8 +24,9 @@ _PASSES = 8
 _SPREADS = (10.0, 60.0, 400.0, 3000.0)
 # The prices on the size of R and S in the first frame, in the order in which they are tried.
 _PRICES = (1.0, 1e-2)
-# S has swollen if it is this many times R⁻¹: at the first attempt, and once that has given no small table.
-_SWOLLEN = (1e7, 1e5)
+# S has swollen if it is this many times R⁻¹: with one parameter, with more, where a table is dear, and once
+# the first attempt has given no small table.
+_SWOLLEN = (1e9, 1e7, 1e5)
 # These prices on its size are then tried in turn.
 _PRICES_ON_S = (1e-2, 1e-5)
 
@@ -53,7 +54,9 @@ class Centring:
         found = found or optimum.centred_anew(program, optimum.near(level).next_frame(), level, backend)
         if found is None:
             return None
-        found = self._unswollen(found, optimum, level, _SWOLLEN[attempt > 0])
+        found = self._unswollen(
+            found, optimum, level, _SWOLLEN[2 if attempt else program.domain.dimension > 1]
+        )
         # R or S that swells over most of the range, and is held down at one end, makes the gains peak there.
         spread = _spread(program, found.reframed(), optimum.points)
         while self._spreads and 4 * self._spreads[0] < spread:

@@ -45,7 +45,7 @@ _WEIGHT = ". If the pole is a weight's, move it a little into the left half plan
 _ROUNDING, _DIP, _SUSPECT = 1e-12, 1e-9, 0.1
 # The most grid points that are tested before any LMI is solved.
 _GRID_POINTS = 500
-# The search for delays that work starts from this share of the given ones, and bisects this often.
+# The search for delays that work goes down to this share of the given ones, and bisects this often.
 _SHORTEST, _BISECTIONS = 1e-3, 4
 
 
@@ -204,11 +204,16 @@ class Diagnosis:
         delays = program.augmentation.system.delays.values()
         if not all(isinstance(multiplier, str) for delay in delays for multiplier in delay.multipliers):
             return 0.0
-        low, high, share = 0.0, 1.0, 0.3
+
+        def works(share: float) -> bool:
+            return is_plainly_solvable(*_stability(_shortened(program, share), points, 0), self.backend)
+
+        if not works(_SHORTEST):
+            return 0.0
+        low, high, share = _SHORTEST, 1.0, 0.3
         for _ in range(_BISECTIONS):
-            works = is_plainly_solvable(*_stability(_shortened(program, share), points, 0), self.backend)
-            low, high = (share, high) if works else (low, share)
-            share = np.sqrt(low * high) if low else max(_SHORTEST, high**2)
+            low, high = (share, high) if works(share) else (low, share)
+            share = np.sqrt(low * high) if low > _SHORTEST else max(np.sqrt(low * high), high**2)
         return float(low)
 
 

@@ -180,8 +180,9 @@ def _on_bases(certificate: Certificate, options: Options, backend: Backend) -> l
     points, corners = first_points(a.domain, True), mesh([np.unique(axis[[0, -1]]) for axis in a.domain.axes])
     corners = corners[program.margins(solution, corners).argsort()[:_CORNERS]]
     level = solution.gamma / FAR / solution.frame.gamma
-    for point in [*corners, points[program.margins(solution, points).argmin()]]:
-        problem = frozen.pose(point[None], solution.frame).problem
+    tightest = points[program.margins(solution, points).argmin()]
+    for point in dict.fromkeys(map(tuple, [*corners, tightest])):
+        problem = frozen.pose(np.array([point]), solution.frame).problem
         start = close_start(problem)
         found = backend.solve(problem, "structured", tolerance=0.05, enough=level, cutoff=level, start=start)
         if not found.usable or found.x is None or found.x[0] > level:
