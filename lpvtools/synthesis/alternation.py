@@ -21,6 +21,8 @@ _IDLE = 2
 # The tangent is taken this many steps ahead, but no scaling is moved by more than a stride for it. The
 # stride starts at this factor, is squared after a success up to the longest, and starts anew after a failure.
 _REACH, _STRIDE, _LONGEST = 2, 4.0, 256.0
+# A tangent that is taken ahead has no eigenvalue below this share of its largest.
+_THINNEST = 1e-5
 # A solve starts from the path of the last one if no scaling has moved by more than this factor.
 _NEARBY = 5.0
 # A model is given up when this many times its last gain would not bring it level with the best.
@@ -122,7 +124,8 @@ class Search:
         current = self._solve(replace(program, about=start), frame) or self._grow(program, start, frame)
         previous, stride, idle, tolerance = start, _STRIDE, 0, self._options.tolerance
         while current is not None and idle < _IDLE and not self._is_done:
-            ahead = replace(program, about=_extrapolated(previous, current.X, stride))
+            about = _extrapolated(previous, current.X, stride)
+            ahead = replace(program, about=about if stride == 1 else tuple(map(_lifted, about, start)))
             found = self._solve(ahead, frame, current.gamma * (1 + 2 * tolerance))
             gain = -1.0 if found is None else 1 - found.gamma / current.gamma
             if found is not None and gain > 0:
@@ -182,3 +185,15 @@ def _extrapolated(previous: Scalings, current: Scalings, stride: float) -> Scali
         step = root @ (axes * np.sqrt(growth)) @ axes.T @ unit
         moved.append(step @ x @ step.T)
     return tuple(moved)
+
+
+def _lifted(scaling: Array, start: Array) -> Array:
+    """The scaling, with no eigenvalue below `_THINNEST` of its largest, in the units of the start.
+
+    A solve can shrink a scaling at will but at most double it, so one that has collapsed in some direction
+    would need dozens of solves to recover, and rounding spoils them on the way.
+    """
+    units = np.sqrt(np.outer(*[np.abs(np.diag(start[0]))] * 2))
+    values, vectors = np.linalg.eigh(scaling[0] / units)
+    lift = (vectors * np.maximum(_THINNEST * values[-1] - values, 0.0)) @ vectors.T
+    return np.concatenate([scaling[:1] + lift * units, scaling[1:]])
