@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lpvtools as lpv
-from lpvtools.synthesis import fitted_table
+from lpvtools.synthesis import fitted_table, refinement
 from lpvtools.synthesis.reconstruction import reconstruct
 from lpvtools.synthesis.tolerance import Tolerance
 
@@ -52,3 +52,13 @@ def test_the_loop_fails_just_where_the_strain_passes_one():
         core = lpv.LPVSystem(lpv.pmat(values[0]), K.nstates)
         margin = certificate.case_margins(lpv.ExactMemoryController(core, DELAY), gamma, cases)
         assert (margin > 0) == (share < 1)
+
+
+def test_gamma_gives_way_where_the_table_would_be_too_large_to_prove(monkeypatch):
+    usual = designed()
+    monkeypatch.setattr(fitted_table, "FIT_ROUNDS", 0)
+    monkeypatch.setattr(refinement, "provable_cells", lambda *_: P.grid.size + 1)
+    with pytest.warns(lpv.LPVWarning, match="no controller passed the check at the back-off"):
+        design = lpv.lpvsyn(P, 1, 1, delay=DELAY)
+    assert design.info.certified
+    assert usual.gamma < design.gamma < 1.6 * usual.gamma

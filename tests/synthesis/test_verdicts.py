@@ -140,3 +140,18 @@ def test_no_design_beats_either_lower_bound(seed):
 def test_the_unit_of_a_delayed_control_hides_no_pole():
     P = lpv.ss(1, [[1, 0, 1e-15]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1e-15], [0, 0.2, 0]])
     assert lpv.lpvsyn(P, 1, 1, delay=lpv.DelayIQC(0.2, multipliers="plain")).info.certified
+
+
+def test_a_large_design_whose_gamma_keeps_rising_says_so_at_once(monkeypatch):
+    """With constant R and S, the γ of a chain grows geometrically with its length."""
+    monkeypatch.setattr(procedure, "_SLOW", 0)
+    with pytest.warns(lpv.LPVWarning) as caught:
+        poor = lpv.lpvsyn(plants.mass_chain(7), 1, 1, basis_r=0)
+    assert sum("γ keeps rising" in str(each.message) for each in caught) == 1
+    assert lpv.lpvsyn(plants.mass_chain(7), 1, 1, basis_r=1, basis_s=1).gamma < poor.gamma / 10
+
+
+def test_a_memoryless_design_is_explained_by_the_models_that_it_solved():
+    P, delay = plants.lag(pole=1.0), lpv.DelayIQC(5, rate=0)
+    with pytest.raises(lpv.InfeasibleError, match="exact memory fails too: the delay is too long"):
+        lpv.lpvsyn_memoryless(P, 1, 1, delay=delay)
