@@ -10,7 +10,6 @@ nav:
   - Getting started: index.md
   - Guide:
       - modelling.md
-      - Delays: bounds.md
       - design.md
       - analysis.md
       - uncertainty.md
@@ -25,6 +24,7 @@ nav:
       - case-studies.md
   - Background:
       - certified.md
+      - Delays: bounds.md
       - method.md
       - results.md
       - architecture.md

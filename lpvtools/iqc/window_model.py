@@ -2,7 +2,7 @@
 
 With the window's length T and q = 1 − Ṫ, the window's Legendre coefficients Ω obey, with no approximation,
 
-    T Ω̇ = (D − Ṫ (Θ + I) − δ T I) Ω + p(0) z − q p(1) (p(1)ᵀ Ω + w),    z(t − T) = exp(δ T) (p(1)ᵀ Ω + w),
+    T Ω̇ = (Γ − Ṫ (Θ + I) − δ T I) Ω + p(0) z − q p(1) (p(1)ᵀ Ω + w),    z(t − T) = exp(δ T) (p(1)ᵀ Ω + w),
 
 and ∫ q w² ≤ ∫ (z − p(0)ᵀ Ω)². With ℓ = 1 − Ṫ/2, q = ℓ² − Ṫ²/4, so the model's error 0 is ℓ w, and Ṫ w/2 joins
 the larger side. That spares the proof a square root. With a lead, z(t − τ) − z(t − T) is error 1 times

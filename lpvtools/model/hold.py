@@ -41,7 +41,7 @@ class Hold(Block):
 
     @property
     def gain(self) -> float:
-        """A number c for which the delayed error is at most c ‖ż‖ over every [0, T]. See docs/design.md."""
+        """A number c for which the delayed error is at most c ‖ż‖ over every [0, T]. See docs/bounds.md."""
         undelayed, delay = 2 * self.period / math.pi, self.delay
         if delay is None or delay.min_delay == delay.max_delay:
             return undelayed

@@ -22,7 +22,7 @@ MAX_ORDER = 24
 
 
 class Legendre(NamedTuple):
-    """The orthonormal Legendre polynomials p on [0, 1]: p(0), p(1), D = ∫ p′ pᵀ and Θ = ∫ ξ p′ pᵀ."""
+    """The orthonormal Legendre polynomials p on [0, 1]: p(0), p(1), Γ = ∫ p′ pᵀ and Θ = ∫ ξ p′ pᵀ."""
 
     start: np.ndarray
     end: np.ndarray
