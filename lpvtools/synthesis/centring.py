@@ -54,9 +54,8 @@ class Centring:
         found = found or optimum.centred_anew(program, optimum.near(level).next_frame(), level, backend)
         if found is None:
             return None
-        found = self._unswollen(
-            found, optimum, level, _SWOLLEN[2 if attempt else program.domain.dimension > 1]
-        )
+        swollen = _SWOLLEN[2 if attempt else program.domain.dimension > 1]
+        found = self._unswollen(found, optimum, level, swollen)
         # R or S that swells over most of the range, and is held down at one end, makes the gains peak there.
         spread = _spread(program, found.reframed(), optimum.points)
         while self._spreads and 4 * self._spreads[0] < spread:

@@ -79,17 +79,14 @@ class Hats:
         A table that is too large for a factorisation is approached from 0 by conjugate gradients.
         """
         right = self.matrix.T @ (weights[:, None] * pulls)
-        return (self._factorised if self.work(grams.shape[-1]) < _DIRECT else self._iterated)(
-            weights, grams, right
-        )
+        solve = self._factorised if self.work(grams.shape[-1]) < _DIRECT else self._iterated
+        return solve(weights, grams, right)
 
     def work(self, r: int) -> float:
         """The operations that it takes to form and factorise the normal equations of r values to a point."""
         corners = self._ranks[self._index[0]]
-        return (
-            len(self._index) * (len(corners) * r) ** 2 / 2
-            + len(self._ranks) * (np.ptp(corners) + 1.0) ** 2 * r**3
-        )
+        forming = len(self._index) * (len(corners) * r) ** 2 / 2
+        return forming + len(self._ranks) * (np.ptp(corners) + 1.0) ** 2 * r**3
 
     def _iterated(self, weights: Array, grams: Array, right: Array) -> Array:
         """Each point's own block of the equations is the preconditioner."""
@@ -110,10 +107,8 @@ class Hats:
         first, second = np.triu_indices(self._index.shape[1])
         products = self._shares[:, first] * self._shares[:, second] * weights[:, None]
         corners = self._ranks[self._index[[inside[0] for inside in self._cells]]]
-        rows, apart = (
-            np.minimum(corners[:, first], corners[:, second]),
-            np.abs(corners[0, first] - corners[0, second]),
-        )
+        rows = np.minimum(corners[:, first], corners[:, second])
+        apart = np.abs(corners[0, first] - corners[0, second])
         # Each row of the band starts at the diagonal, so the last of a block's rows reach into a spare block.
         wide = np.zeros((count, r, apart.max() + 2, r))
         for own, inside in zip(rows, self._cells, strict=True):

@@ -50,8 +50,8 @@ _ADVICE = (
     "Try a larger backoff, a lower basis degree, a finer grid, or weights whose poles are less far apart"
 )
 _RICHER = (
-    "As a rule that means that R or S cannot follow the parameters closely enough: raise whichever of "
-    "basis_r and basis_s is 0, or narrow the parameters' range"
+    "As a rule that means that R or S cannot follow the parameters closely enough: raise basis_r and "
+    "basis_s, first any that is 0, or narrow the parameters' range"
 )
 # A design with more unknowns than this that finds no solution at once will take minutes.
 _SLOW = 2500

@@ -147,15 +147,7 @@ def _attempt(
 ) -> Table:
     program: Synthesis = optimum.program
     level, built = (optimum.gamma + share * (gamma - optimum.gamma) for share in (_CENTRED, _BUILT))
-    points = attempt.points[min(max(program.domain.dimension, 1), 3) - 1]
-    size = program.domain.grid.size
-    most = max(points, attempt.growth[size > LARGE_GRID] * size)
-    moving = int((program.bases.r.varies | program.bases.s.varies).sum())
-    a = program.augmentation
-    provable = provable_cells(program.domain.dimension, moving, a.nstates + a.nunknown + a.system.noutputs)
-    # A higher γ with a proof is worth more than a table that is too large to be proved.
-    if size < provable and attempt != ATTEMPTS[-1]:
-        most = min(most, provable)
+    most = _most_points(attempt, program)
     backend.report(f"centring at γ = {gamma:.4g}")
     try:
         if (solution := centring(optimum, level, attempt.effort)) is None:
@@ -163,3 +155,17 @@ def _attempt(
         return proved_table(program, replace(solution, gamma=built), gamma, refine, backend, most)
     except np.linalg.LinAlgError as error:
         raise TableError(str(error).lower()) from None
+
+
+def _most_points(attempt: Attempt, program: Synthesis) -> int:
+    """The largest table that the attempt allows.
+
+    A higher γ with a proof is worth more than a table that is too large to prove, so only the last attempt
+    allows such a table, unless the plant's own grid is already too large.
+    """
+    a, (r, s, _), domain = program.augmentation, program.bases, program.domain
+    size, points = domain.grid.size, attempt.points[min(max(domain.dimension, 1), 3) - 1]
+    most = max(points, attempt.growth[size > LARGE_GRID] * size)
+    rates, order = int((r.varies | s.varies).sum()), a.nstates + a.nunknown + a.system.noutputs
+    provable = provable_cells(domain.dimension, rates, order)
+    return min(most, provable) if size < provable and attempt != ATTEMPTS[-1] else most
