@@ -8,6 +8,9 @@ Finding an optimum:
 4. Otherwise, and where the solver only stopped short, do the same with the second solver.
 5. If there is still nothing, raise `SolverError`.
 
+A large design whose γ keeps rising warns of that at once. Its further models get one solve each, and the
+second solver, which would need hours, is not asked.
+
 Making a controller of it:
 
 6. Realise the optimum (see `refinement`).
@@ -87,9 +90,16 @@ class Procedure:
             if best is None and not np.isfinite(cutoff):
                 hopeless = partial(self._warned, program, points)
             limits = Limits(cutoff=best.gamma * (1 - _TIE) if best else cutoff, hopeless=hopeless)
+            if best is None and self._has_run_away:
+                limits = limits._replace(attempts=1)
             frame = first_frame(program.augmentation, points)
             best = least([best, minimise(program, points, frame, self.backend, solver, limits=limits)])
         return best if best is not None and best.gamma < cutoff else None
+
+    @property
+    def _has_run_away(self) -> bool:
+        """Whether a large program has kept the solver climbing, though it is not known to be hopeless."""
+        return self._has_warned and not self.diagnosis.has_failures
 
     def _warned(self, program: Synthesis, points: Array) -> bool:
         """Whether a program that the solver struggles with is hopeless. A long wait is announced first."""
@@ -108,16 +118,20 @@ class Procedure:
         first = candidates.main[0]
         require_modes(first.augmentation)
         points = self.points(first)
+
+        def explain() -> None:
+            self.explain(candidates.every)
+            if self._has_run_away:
+                raise SolverError(f"γ kept rising, and the solver found no solution. {_RICHER}")
+
         best = with_fallback(
             lambda solver: self.best_of(candidates.main, solver) or self.best_of(candidates.spare, solver),
-            lambda: self.explain(candidates.every),
+            explain,
             lambda: first.pose(points, first_frame(first.augmentation, points)),
             self.backend,
         )
         if best is None:
             advice = _ADVICE if self.backend.name == "auto" else "Try solver='auto'"
-            if self._has_warned:
-                raise SolverError(f"γ kept rising, and the solver found no solution. {_RICHER}")
             raise SolverError(
                 f"the solver did not converge, and found no sign that the problem has no solution. {advice}"
             )

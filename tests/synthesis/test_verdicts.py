@@ -155,3 +155,20 @@ def test_a_memoryless_design_is_explained_by_the_models_that_it_solved():
     P, delay = plants.lag(pole=1.0), lpv.DelayIQC(5, rate=0)
     with pytest.raises(lpv.InfeasibleError, match="exact memory fails too: the delay is too long"):
         lpv.lpvsyn_memoryless(P, 1, 1, delay=delay)
+
+
+def test_a_large_design_that_runs_away_ends_without_the_second_solver(monkeypatch):
+    attempts = []
+
+    def climbing(program, points, frame, backend, solver, limits):
+        attempts.append((solver, limits.attempts))
+        limits.is_hopeless()
+
+    monkeypatch.setattr(procedure, "_SLOW", 0)
+    monkeypatch.setattr(procedure, "minimise", climbing)
+    with (
+        pytest.warns(lpv.LPVWarning, match="keeps rising"),
+        pytest.raises(lpv.SolverError, match="kept rising"),
+    ):
+        lpv.lpvsyn(plants.lag(), 1, 1, delay=lpv.DelayIQC(0.1))
+    assert attempts == [("structured", 3), ("structured", 1)]
