@@ -79,7 +79,8 @@ def certified_gain(
                 break
             gamma = optimum.gamma * level
             backend.report(f"checking γ = {gamma:.4g}")
-            storage = _centred(optimum, optimum.gamma + _CENTRED * (gamma - optimum.gamma), backend)
+            aim = optimum.gamma + _CENTRED * (gamma - optimum.gamma)
+            storage = _centred(optimum, aim, backend, anew=level > min(_LEVELS))
             failed, doubt = check(program, storage, gamma, refine)
             if not len(failed):
                 return Norm(gamma, NormInfo(*report_fields(optimum, doubt), system))
@@ -97,12 +98,21 @@ _SOLVER_IN_TROUBLE = (
 )
 
 
-def _centred(optimum: Optimum, level: float, backend: Backend) -> Storage:
-    """A solution below the level, as far inside the LMIs as can be found."""
-    if (storage := optimum.centred(level, backend)) is not None:
+def _centred(optimum: Optimum, level: float, backend: Backend, anew: bool) -> Storage:
+    """A solution below the level, as far inside the LMIs as can be found.
+
+    The path to the optimum gives one cheaply, but P may have swollen on it until rounding hides the margin.
+    A solution that is centred `anew` pays a price for its size.
+    """
+    if not anew and (storage := optimum.centred(level, backend)) is not None:
         return storage
     near = optimum.near(level)
-    return optimum.centred_anew(optimum.program, near.next_frame(), level, backend) or near
+    frame = optimum.frame if anew else near.next_frame()
+    return (
+        optimum.centred_anew(optimum.program, frame, level, backend)
+        or optimum.centred(level, backend)
+        or near
+    )
 
 
 def unstable_reason(system: LPVSystem, found: Instability) -> str:

@@ -65,6 +65,10 @@ class Iterate:
         return self._rebased.original(self._x)
 
     @property
+    def gap(self) -> float:
+        return self.mu * self._rebased.problem.degree
+
+    @property
     def nworking(self) -> int:
         return sum(len(part.working) for part in self._parts)
 

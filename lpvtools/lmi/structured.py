@@ -57,6 +57,8 @@ _AIM, _CENTRAL = 0.8, 10.0
 # A point's margins go with its duality gap, so it is deep enough inside once that is this many times the aim.
 # Going deeper would only make the unknowns swell.
 _DEEP = 4.0
+# Below this share of the aim, the gap leaves no room to move.
+_SHALLOW = 0.05
 _BREAKDOWN = (np.linalg.LinAlgError, FloatingPointError)
 Tick = Callable[[str], None]
 Status = Literal["solved", "feasible", "infeasible", "failed"]
@@ -203,7 +205,7 @@ def nearby_start(solved: Solution, problem: Problem) -> Iterate | None:
     """A start for a problem that is much like a solved one, from part of the way along that one's path."""
     if not solved.path or not solved.path[0].suits(problem):
         return None
-    roomy = [it for it in solved.path if it.mu * problem.degree > _WARM_GAP * abs(it.value)]
+    roomy = [it for it in solved.path if it.gap > _WARM_GAP * abs(it.value)]
     start = next((it for it in reversed(roomy) if problem.holds(it.x)), solved.path[0])
     try:
         return start.moved_to(problem, _FRESH_GAP * abs(start.value))
@@ -228,8 +230,11 @@ def centre(problem: Problem, least: float, most: float, tick: Tick) -> Solution:
 
 
 def recentre(solved: Solution, least: float, most: float, tick: Tick) -> Solution:
-    """The same point of a path that `solve` has followed, in a few steps from the last iterate before it."""
-    if not solved.path:
+    """The same point of a path that `solve` has followed, in a few steps from the last iterate before it.
+
+    This fails if the whole path is too near the optimum to step back from, as that of a warm start can be.
+    """
+    if not solved.path or solved.path[0].gap < _SHALLOW * (most - least):
         return replace(solved, status="failed")
     before = [it for it in solved.path if it.value > (least + most) / 2]
     return _follow((before[-1] if before else solved.path[0]).copy(), least, most, tick)
@@ -258,8 +263,8 @@ def _follow(it: Iterate, least: float, most: float, tick: Tick) -> Solution:
                 return Solution("infeasible", None, NAME, iterations=iteration)
             elif status != "solved" and it.feasible:
                 best, status = x, "feasible"
-            merit = _BEFORE_FEASIBLE * it.primal if best is None else max(newton.gap, goal / 20)
-            if course.stalled(merit) or (it.feasible and newton.gap < goal / 20):
+            merit = _BEFORE_FEASIBLE * it.primal if best is None else max(newton.gap, _SHALLOW * goal)
+            if course.stalled(merit) or (it.feasible and newton.gap < _SHALLOW * goal):
                 break
             aim = (
                 it.mu * goal / max(excess, goal / 2) if it.feasible else min(it.mu, 3 * goal / newton.degree)

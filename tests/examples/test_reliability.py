@@ -30,3 +30,11 @@ def test_the_judge_finds_a_gain_that_only_a_path_reaches(benchmark):
         for value in (0, 0.5, 1)
     )
     assert max(benchmark.largest_gain(tables, None, [], seed) for seed in range(6)) > 1.5 * float(frozen)
+
+
+@pytest.mark.parametrize("seed", [33, 1328])
+def test_a_system_near_instability_in_three_parameters_gets_a_tight_bound(benchmark, seed):
+    """P swells on the solver's path for these, so they need a solution that is centred anew."""
+    found = benchmark.run(benchmark.hard_case, seed)
+    assert found.outcome.startswith("certified")
+    assert found.gamma < 1.05

@@ -127,3 +127,11 @@ def test_the_least_eigenvalue_is_found_without_finding_all(seed, ceiling):
     batches = [he(rng.normal(size=(blocks, n, n))) / 4 for blocks, n in shapes]
     exact = min(ceiling, *(np.linalg.eigvalsh(batch).min() for batch in batches))
     assert Packing(shapes).least_eigenvalue(joined(batches), ceiling) == pytest.approx(exact)
+
+
+def test_a_path_that_is_all_near_the_optimum_is_not_passed_off_as_centred():
+    problem = gramian(0)
+    solved = solve(problem)
+    least = cost(problem, solved)
+    short = replace(solved, path=solved.path[-1:])
+    assert structured.recentre(short, least, 2 * least, lambda _: None).status == "failed"
