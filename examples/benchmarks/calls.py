@@ -33,7 +33,8 @@ SUITE: dict[str, Case] = {
     "aircraft": ("aircraft", {}),
     **{f"random plant {seed}": ("random", {"seed": seed}) for seed in range(5)},
 }
-# A long chain has a useful solution only if R and S both follow the springs, or if those vary little.
+# A long chain has a useful solution only if R and S both follow the springs, or if those vary little. The
+# first two have none, and show how long it takes to find that out.
 LARGE: dict[str, Case] = {
     "50 states, basis_r=1": ("chain", {"states": 50, "basis_r": 1}),
     "100 states, basis_r=0": ("chain", {"states": 100, "basis_r": 0}),
@@ -42,6 +43,7 @@ LARGE: dict[str, Case] = {
 }
 GROWTH: dict[str, Case] = {
     **{f"{n} states": ("chain", {"states": n, "basis_r": 1, "basis_s": 1}) for n in (4, 8, 16, 32)},
+    **{f"{n} states, constant S": ("chain", {"states": n, "basis_r": 1}) for n in (8, 16, 24)},
     **{f"8 states, {k} points": ("chain", {"states": 8, "points": [k]}) for k in (11, 110, 1100)},
     **{f"4 states, {k} parameters": ("chain", {"states": 4, "points": [4] * k}) for k in (1, 2, 3)},
 }

@@ -43,7 +43,7 @@ def mu(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> float:
             scales = np.exp([*logs, 0, 0])
             return np.linalg.norm(scales[:, None] * N / scales, 2)
 
-        # SciPy's own first simplex shrinks to nothing where a logarithm is near 0, and the search then stalls.
+        # SciPy's own first simplex shrinks to nothing where a logarithm is near 0, which stalls the search.
         options = {"xatol": 1e-2, "fatol": 1e-4, "initial_simplex": logs + 0.3 * np.eye(3, 2)}
         found = minimize(scaled, logs, method="Nelder-Mead", options=options)
         peak, logs = max(peak, found.fun), found.x
