@@ -88,6 +88,9 @@ def certified_gain(
             if len(points) == len(optimum.points):
                 break
             optimum = with_points(optimum, failed, backend)
+        # Rounding can move a pole off the imaginary axis, so one that lies on it must end the search here.
+        if level == min(_LEVELS) and (found := instability(system, points)):
+            raise InfeasibleError(unstable_reason(system, found))
     _require_stable(system, program, backend, points)
     raise InfeasibleError(_SOLVER_IN_TROUBLE)
 
