@@ -107,15 +107,13 @@ def _centred(optimum: Optimum, level: float, backend: Backend, anew: bool) -> St
     The path to the optimum gives one cheaply, but P may have swollen on it until rounding hides the margin.
     A solution that is centred `anew` pays a price for its size.
     """
-    if not anew and (storage := optimum.centred(level, backend)) is not None:
+    if anew:
+        storage = optimum.centred_anew(optimum.program, optimum.frame, level, backend)
+        return storage or optimum.centred(level, backend) or optimum.near(level)
+    if (storage := optimum.centred(level, backend)) is not None:
         return storage
     near = optimum.near(level)
-    frame = optimum.frame if anew else near.next_frame()
-    return (
-        optimum.centred_anew(optimum.program, frame, level, backend)
-        or optimum.centred(level, backend)
-        or near
-    )
+    return optimum.centred_anew(optimum.program, near.next_frame(), level, backend) or near
 
 
 def unstable_reason(system: LPVSystem, found: Instability) -> str:

@@ -39,11 +39,8 @@ def _interpolated(
 ) -> Table:
     """The controller's own values on the plant's grid, with the cells halved in which the loop fails."""
     domain = program.domain
-    axes, suspects, cells = (
-        domain.axes,
-        mesh(domain.axes),
-        _CHECKED_CELLS[min(max(domain.dimension, 1), 3) - 1],
-    )
+    axes, suspects = domain.axes, mesh(domain.axes)
+    cells = _CHECKED_CELLS[min(max(domain.dimension, 1), 3) - 1]
     points = domain.subdivided(axes, cells, least=2)
     for _ in range(TABLE_ROUNDS):
         solution = extended(program, solution, suspects)
@@ -65,6 +62,7 @@ def _interpolated(
             break
         # Halving a cell that passed does it no harm as a rule, so that is left to the proof.
         points = in_cells_of(domain.subdivided(axes, cells, least=2), failed, coarser)
-        suspects = distinct(failed, mesh(axes)[~on_mesh(mesh(axes), coarser)])
+        finer = mesh(axes)
+        suspects = distinct(failed, finer[~on_mesh(finer, coarser)])
     assert doubt is not None
     raise TableError("interpolating the controller fails the check, however fine its table", doubt.point)
