@@ -16,7 +16,7 @@ from lpvtools.grid.domain import distinct
 from lpvtools.iqc.frame import Frame, first_frame
 from lpvtools.lmi.backend import Backend
 from lpvtools.lmi.basis import Basis, BasisLike, make_basis
-from lpvtools.lmi.feasibility import strict_solution
+from lpvtools.lmi.feasibility import strict, strict_solution
 from lpvtools.lmi.minimise import Posed, first_points
 from lpvtools.model.convert import as_system
 from lpvtools.model.delay import DelayIQC
@@ -62,9 +62,7 @@ def passes(program: Analysis, backend: Backend, refine: bool, frames: Frames | N
 
 def _near(pose: Callable[[Frame], Posed], frame: Frame, backend: Backend) -> Storage | bool | None:
     """As `strict_solution`, in a frame that suits, where one solve settles what other frames would."""
-    posed = pose(frame)
-    posed.problem.make_strict()
-    posed.problem.cost[:] = 0.0
+    posed = strict(pose(frame))
     solution = backend.solve(posed.problem, backend.first, enough=np.inf)
     if solution.x is None:
         return strict_solution(pose, frame, backend)

@@ -15,7 +15,8 @@ _FRAMES = 3
 _PLAIN = 1e7
 
 
-def _strict(posed: Posed) -> Posed:
+def strict(posed: Posed) -> Posed:
+    """The posed problem, changed into the search for any strict solution."""
     posed.problem.make_strict()
     posed.problem.cost[:] = 0.0
     return posed
@@ -23,14 +24,14 @@ def _strict(posed: Posed) -> Posed:
 
 def is_plainly_solvable(pose: Callable[[F], Posed], frame: F, backend: Backend) -> bool:
     """Whether one short search finds a solution. If it does not, there may still be one."""
-    return backend.solve(_strict(pose(frame)).problem, backend.first, enough=np.inf, cutoff=_PLAIN).usable
+    return backend.solve(strict(pose(frame)).problem, backend.first, enough=np.inf, cutoff=_PLAIN).usable
 
 
 def strict_solution(pose: Callable[[F], Posed], frame: F, backend: Backend, rays: int = 1) -> Any:
     """A solution; False if dual `rays`, each in another frame, show that there is none; or else None."""
     solver: str | None = backend.first
     for attempt in range(_FRAMES + 1):
-        posed = _strict(pose(frame))
+        posed = strict(pose(frame))
         if attempt == _FRAMES:
             solver = backend.fallback(posed.problem, optional=True)
         if solver is None:
